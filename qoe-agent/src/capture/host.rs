@@ -1,0 +1,111 @@
+//! A captured packet as a host for the per-packet code that the kernel also runs.
+
+use std::cell::RefCell;
+use std::collections::BTreeMap;
+use std::io;
+
+use qoe_common::Host;
+use qoe_common::count::{FlowCounters, Unaccounted, UnaccountedCounts};
+use qoe_common::frame::Frame;
+use qoe_common::host::Event;
+use qoe_common::key::Point;
+use qoe_common::media::{Sighting, Stream};
+use qoe_common::packet::fragment::FirstFragment;
+use qoe_common::table::Table;
+use qoe_common::table::recent::{RecentSet, SETS};
+
+use crate::config::Config;
+use crate::snapshot::{Region, Tables};
+
+/// What the kernel keeps in maps.
+pub struct Memory {
+    pub tables: Tables,
+    pub unaccounted: RefCell<BTreeMap<Point, UnaccountedCounts>>,
+    sightings: Region<RecentSet<Sighting>>,
+    first_fragments: Region<RecentSet<FirstFragment>>,
+    decapsulates: bool,
+}
+
+impl Memory {
+    pub fn new(config: &Config) -> io::Result<Self> {
+        Ok(Self {
+            tables: Tables::anonymous(config.max_flows, config.max_streams)?,
+            unaccounted: RefCell::default(),
+            sightings: Region::anonymous(SETS)?,
+            first_fragments: Region::anonymous(SETS)?,
+            decapsulates: config.decap,
+        })
+    }
+}
+
+pub struct Captured<'a> {
+    pub memory: &'a Memory,
+    pub bytes: &'a [u8],
+    pub original_len: u32,
+    pub segment_len: u32,
+    pub now_ns: u64,
+}
+
+impl Host for Captured<'_> {
+    fn frame(&self) -> impl Frame {
+        self.bytes
+    }
+
+    fn head(&self) -> impl Frame {
+        self.bytes
+    }
+
+    fn frame_len(&self) -> u32 {
+        self.original_len
+    }
+
+    fn segment_len(&self) -> u32 {
+        self.segment_len
+    }
+
+    fn now_ns(&self) -> u64 {
+        self.now_ns
+    }
+
+    fn seed(&self, position: usize) -> u64 {
+        self.memory.tables.flows.seed[position]
+    }
+
+    fn decapsulates(&self) -> bool {
+        self.memory.decapsulates
+    }
+
+    fn flows(&self) -> &impl Table<5, Value = FlowCounters> {
+        &self.memory.tables.flows
+    }
+
+    fn streams(&self) -> &impl Table<6, Value = Stream> {
+        &self.memory.tables.streams
+    }
+
+    fn sightings(&self, set: u32) -> Option<&RecentSet<Sighting>> {
+        self.memory.sightings.get(set as usize)
+    }
+
+    fn first_fragments(&self, set: u32) -> Option<&RecentSet<FirstFragment>> {
+        self.memory.first_fragments.get(set as usize)
+    }
+
+    fn count_unaccounted(&self, point: Point, reason: Unaccounted, packets: u32, bytes: u32) {
+        let mut points = self.memory.unaccounted.borrow_mut();
+        let [all_packets, all_bytes] = &mut points.entry(point).or_default()[reason as usize];
+        *all_packets += u64::from(packets);
+        *all_bytes += u64::from(bytes);
+    }
+
+    fn report(&self, event: Event) {
+        match event {
+            Event::FlowTableFull => log::warn!(
+                "the flow table is full: further flows count as unaccounted; raise --max-flows"
+            ),
+            Event::StreamTableFull => log::warn!(
+                "the stream table is full: further streams get no score; raise --max-streams"
+            ),
+        }
+    }
+}

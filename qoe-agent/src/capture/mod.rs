@@ -1,0 +1,144 @@
+//! Accounting and scores from capture files, on the capture's own clock.
+
+mod clock;
+mod file;
+mod host;
+mod input;
+mod link;
+mod segments;
+
+use std::collections::{BTreeMap, HashMap};
+use std::path::Path;
+use std::sync::Arc;
+
+use anyhow::{Context, Result, bail, ensure};
+use qoe_common::SECOND_NS;
+use qoe_common::key::Point;
+use qoe_common::packet::{Link, udp_payload};
+
+use crate::config::Config;
+use crate::report::Report;
+use crate::snapshot::Monitor;
+use clock::Clock;
+use file::Record;
+use host::{Captured, Memory};
+use input::Input;
+
+const MAX_INTERFACES: usize = 65_536;
+/// A longer frame than Ethernet with tags can hold may be a super-packet.
+const MAX_PLAIN_FRAME_LEN: usize = 1536;
+/// More than any real frame, and little enough that offsets within it cannot overflow.
+const MAX_FRAME_LEN: u32 = 1 << 30;
+
+/// Takes captures one after another, as the parts of one recording.
+pub struct Analysis {
+    config: Config,
+    memory: Memory,
+    monitor: Monitor,
+    clock: Clock,
+    /// Interfaces of the same name are the same in every file. Zero stands for none.
+    interface_ids: HashMap<String, u32>,
+}
+
+impl Analysis {
+    pub fn new(config: Config) -> Result<Self> {
+        let memory =
+            Memory::new(&config).context("cannot allocate the tables; lower --max-flows")?;
+        let monitor = Monitor::keeping_all(&memory.tables);
+        Ok(Self { config, memory, monitor, clock: Clock::new(), interface_ids: HashMap::new() })
+    }
+
+    pub fn add_file(&mut self, path: &Path) -> Result<()> {
+        let mut unsupported = BTreeMap::<u16, u64>::new();
+        let mut has_supported = false;
+        let warning = file::read(Input::open(path)?, |record| {
+            if self.add_record(record)? {
+                has_supported = true;
+            } else {
+                *unsupported.entry(record.interface.link_type).or_default() += 1;
+            }
+            Ok(())
+        })?;
+        for (link_type, packets) in unsupported {
+            let complaint = format!(
+                "link type {link_type} is not one of Ethernet, SLL, SLL2, raw IP and loopback"
+            );
+            if !has_supported {
+                bail!(complaint);
+            }
+            log::warn!("{}: {complaint}; its {packets} packets are left out", path.display());
+        }
+        if let Some(warning) = warning {
+            log::warn!("{}: {warning}", path.display());
+        }
+        Ok(())
+    }
+
+    /// False if the record's link type is not supported.
+    fn add_record(&mut self, record: &Record<'_>) -> Result<bool> {
+        let Some(framing) = link::framing(record.interface.link_type, record.bytes) else {
+            return Ok(false);
+        };
+        if let Some(stamp_ns) = record.time_ns {
+            for tick_ns in self.clock.advance(stamp_ns) {
+                self.monitor.sample_streams(&self.memory.tables, tick_ns, &self.config);
+            }
+        }
+        let interface = match (framing.interface_index, &record.interface.name) {
+            (Some(index), _) => self.interface_id(&format!("if{index}"))?,
+            (None, Some(name)) => self.interface_id(name)?,
+            (None, None) => 0,
+        };
+        let point = Point { interface, direction: framing.direction.unwrap_or(record.direction) };
+        let bytes = record.bytes.get(framing.header_len as usize..).unwrap_or_default();
+        let original_len = record
+            .original_len
+            .saturating_sub(framing.header_len)
+            .max(bytes.len() as u32)
+            .min(MAX_FRAME_LEN);
+        self.observe(point, framing.link, bytes, original_len);
+        Ok(true)
+    }
+
+    fn observe(&self, point: Point, link: Link, bytes: &[u8], original_len: u32) {
+        let mut host = Captured {
+            memory: &self.memory,
+            bytes,
+            original_len,
+            segment_len: 0,
+            now_ns: self.clock.now_ns(),
+        };
+        if bytes.len() > MAX_PLAIN_FRAME_LEN {
+            let payload = udp_payload(&host, point, link)
+                .and_then(|span| bytes.get(span.start as usize..span.end as usize));
+            host.segment_len = payload.and_then(segments::rtp_segment_len).unwrap_or(0);
+        }
+        qoe_common::observe(&host, point, link);
+    }
+
+    fn interface_id(&mut self, name: &str) -> Result<u32> {
+        if let Some(&id) = self.interface_ids.get(name) {
+            return Ok(id);
+        }
+        ensure!(
+            self.interface_ids.len() < MAX_INTERFACES,
+            "there are more than {MAX_INTERFACES} interfaces"
+        );
+        let id = self.interface_ids.len() as u32 + 1;
+        self.interface_ids.insert(name.to_owned(), id);
+        Ok(id)
+    }
+
+    pub fn finish(mut self) -> Report {
+        // A second on, no gap can be waiting for a late packet.
+        let end_ns = self.clock.now_ns() + SECOND_NS;
+        self.monitor.sample_streams(&self.memory.tables, end_ns, &self.config);
+        let mut report = self.monitor.report(&self.memory.tables, end_ns);
+        report.interface_names =
+            Arc::new(self.interface_ids.into_iter().map(|(name, id)| (id, name)).collect());
+        for (point, counts) in self.memory.unaccounted.into_inner() {
+            report.points.entry(point).or_default().unaccounted = counts;
+        }
+        report
+    }
+}

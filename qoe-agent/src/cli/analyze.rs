@@ -1,0 +1,221 @@
+//! `qoe-agent analyze`
+
+use std::cmp::Reverse;
+use std::collections::BTreeMap;
+use std::io::{self, Write};
+use std::net::{IpAddr, SocketAddr};
+use std::path::PathBuf;
+
+use anyhow::{Context, Result};
+use serde::{Serialize, Serializer};
+
+use super::output::{self, Format, cell};
+use crate::capture::Analysis;
+use crate::config::Config;
+use crate::report::{Count, Flow, FlowCount, Report};
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// pcap or pcapng files, gzipped or not, in time order; - is standard input
+    #[arg(required = true, value_name = "CAPTURE")]
+    captures: Vec<PathBuf>,
+    /// Count tunnelled packets by their inner header
+    #[arg(long)]
+    decap: bool,
+    /// Take [[video]] rules, the model and decap from this configuration
+    #[arg(long, value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// The most flows to hold
+    #[arg(long, value_name = "N", default_value_t = 1 << 21)]
+    max_flows: u32,
+    /// The most RTP and MPEG-TS streams to follow
+    #[arg(long, value_name = "N", default_value_t = 1 << 16)]
+    max_streams: u32,
+    #[arg(long, default_value = "table")]
+    format: Format,
+}
+
+pub fn run(arguments: &Arguments) -> Result<()> {
+    let file = Config::load(arguments.config.as_deref())?;
+    let (max_flows, max_streams) = (arguments.max_flows, arguments.max_streams);
+    let config = Config { decap: arguments.decap || file.decap, max_flows, max_streams, ..file };
+    config.check_limits()?;
+    let mut analysis = Analysis::new(config)?;
+    for path in &arguments.captures {
+        analysis.add_file(path).with_context(|| path.display().to_string())?;
+    }
+    let report = analysis.finish();
+
+    let mut order: Vec<&FlowCount> = report.flows.iter().collect();
+    order.sort_unstable_by_key(|flow| (Reverse(flow.count.bytes), flow.key));
+    let flows = order.iter().map(|flow| report.describe(flow));
+    let summary = Summary::of(&report);
+    match arguments.format {
+        Format::Json => output::json(&Document { summary, flows })?,
+        Format::Csv => output::csv(CSV_HEADER, flows.map(|flow| csv_row(&flow)))?,
+        Format::Table => {
+            output::table(TABLE_HEADER, flows.map(|flow| table_row(&flow)))?;
+            summary.write(order.len())?;
+        }
+    }
+    Ok(())
+}
+
+#[derive(Serialize)]
+#[serde(bound = "")]
+struct Document<'a, I: Iterator<Item = Flow<'a>> + Clone> {
+    #[serde(flatten)]
+    summary: Summary,
+    #[serde(serialize_with = "one_by_one")]
+    flows: I,
+}
+
+fn one_by_one<S: Serializer>(
+    items: &(impl Iterator<Item: Serialize> + Clone),
+    serializer: S,
+) -> Result<S::Ok, S::Error> {
+    serializer.collect_seq(items.clone())
+}
+
+#[derive(Default, Serialize)]
+struct Summary {
+    #[serde(flatten)]
+    total: Count,
+    unaccounted_packets: BTreeMap<&'static str, u64>,
+}
+
+impl Summary {
+    fn of(report: &Report) -> Self {
+        let mut summary = Self::default();
+        for totals in report.points.values() {
+            summary.total += totals.total();
+            for (reason, count) in totals.unaccounted() {
+                *summary.unaccounted_packets.entry(reason).or_default() += count.packets;
+            }
+        }
+        summary
+    }
+
+    fn write(&self, flows: usize) -> io::Result<()> {
+        let mut out = io::stdout().lock();
+        write!(
+            out,
+            "\nflows: {flows}, packets: {}, IP bytes: {}",
+            self.total.packets, self.total.bytes
+        )?;
+        for (reason, packets) in
+            self.unaccounted_packets.iter().filter(|&(_, &packets)| packets != 0)
+        {
+            write!(out, ", unaccounted as {reason}: {packets}")?;
+        }
+        writeln!(out)
+    }
+}
+
+const TABLE_HEADER: [&str; 11] = [
+    "POINT",
+    "PROTO",
+    "SOURCE",
+    "DESTINATION",
+    " PACKETS",
+    " BYTES",
+    " LOST",
+    " RATE",
+    " LOSS",
+    " MOS",
+    "NOTE",
+];
+
+fn table_row(flow: &Flow<'_>) -> [String; 11] {
+    let endpoint = |host: IpAddr, port: Option<u16>| {
+        cell(port.map(|port| SocketAddr::new(host, port)), &host.to_string())
+    };
+    let point =
+        [flow.interface, flow.direction].into_iter().flatten().collect::<Vec<_>>().join(" ");
+    let protocol = [(1, "icmp"), (6, "tcp"), (17, "udp"), (58, "icmp6")]
+        .into_iter()
+        .find(|name| name.0 == flow.tuple.protocol);
+    let note = match flow.qoe {
+        Some(qoe) => {
+            let remark = if qoe.extrapolation.causes().is_empty() { "" } else { ", extrapolated" };
+            format!(
+                "{} ({}), {} fps{remark}",
+                qoe.picture.resolution,
+                qoe.picture.resolution_source.name(),
+                qoe.picture.fps.0
+            )
+        }
+        None if flow.rtp.is_empty() && flow.mpegts.is_none() => String::new(),
+        None => cell(flow.no_qoe_reason, "").replace('_', " "),
+    };
+    [
+        if point.is_empty() { "-".into() } else { point },
+        cell(protocol.map(|name| name.1), &flow.tuple.protocol.to_string()),
+        endpoint(flow.tuple.src, flow.tuple.src_port),
+        endpoint(flow.tuple.dst, flow.tuple.dst_port),
+        flow.count.packets.to_string(),
+        flow.count.bytes.to_string(),
+        cell(
+            rtp_lost(flow)
+                .map(|lost| lost.to_string())
+                .or_else(|| Some(format!("{} TS", flow.mpegts?.lost_packets?))),
+            "-",
+        ),
+        cell(flow.qoe.map(|qoe| qoe.bitrate_bps), "-"),
+        cell(flow.qoe.map(|qoe| qoe.loss_ratio), "-"),
+        cell(flow.qoe.map(|qoe| qoe.mos), "-"),
+        note,
+    ]
+}
+
+const CSV_HEADER: [&str; 20] = [
+    "interface",
+    "direction",
+    "protocol",
+    "src",
+    "src_port",
+    "dst",
+    "dst_port",
+    "packets",
+    "bytes",
+    "rtp_streams",
+    "rtp_lost",
+    "continuity_errors",
+    "mos",
+    "bitrate_bps",
+    "loss_ratio",
+    "width",
+    "height",
+    "fps",
+    "extrapolated",
+    "no_qoe_reason",
+];
+
+fn csv_row(flow: &Flow<'_>) -> [String; 20] {
+    [
+        cell(flow.interface, ""),
+        cell(flow.direction, ""),
+        flow.tuple.protocol.to_string(),
+        flow.tuple.src.to_string(),
+        cell(flow.tuple.src_port, ""),
+        flow.tuple.dst.to_string(),
+        cell(flow.tuple.dst_port, ""),
+        flow.count.packets.to_string(),
+        flow.count.bytes.to_string(),
+        flow.rtp.len().to_string(),
+        cell(rtp_lost(flow), ""),
+        cell(flow.mpegts.and_then(|mpegts| mpegts.continuity_errors), ""),
+        cell(flow.qoe.map(|qoe| qoe.mos.0), ""),
+        cell(flow.qoe.map(|qoe| qoe.bitrate_bps.0.round()), ""),
+        cell(flow.qoe.map(|qoe| qoe.loss_ratio.0), ""),
+        cell(flow.qoe.map(|qoe| qoe.picture.resolution.width), ""),
+        cell(flow.qoe.map(|qoe| qoe.picture.resolution.height), ""),
+        cell(flow.qoe.map(|qoe| qoe.picture.fps.0), ""),
+        cell(flow.qoe.map(|qoe| !qoe.extrapolation.causes().is_empty()), ""),
+        cell(flow.no_qoe_reason, ""),
+    ]
+}
+
+fn rtp_lost(flow: &Flow<'_>) -> Option<u64> {
+    flow.rtp.iter().map(|rtp| rtp.lost).reduce(|sum, lost| sum + lost)
+}

@@ -1,0 +1,68 @@
+//! The command line.
+
+mod analyze;
+mod demo;
+mod output;
+mod run;
+mod score;
+
+use std::io::{self, Write};
+use std::process::ExitCode;
+
+use clap::Parser;
+
+use crate::text;
+
+/// Counts flows in the Linux kernel and scores live video
+#[derive(Parser)]
+#[command(name = "qoe-agent", version)]
+enum Command {
+    /// Watch interfaces, and serve metrics and flows over HTTP
+    Run(run::Arguments),
+    /// Count flows and score video in pcap or pcapng captures, without root
+    Analyze(analyze::Arguments),
+    /// Compute one video score, after ITU-T G.1071
+    Score(score::Arguments),
+    /// Score a built-in stream on a lossy link between network namespaces
+    Demo(demo::Arguments),
+}
+
+/// Runs the `qoe-agent` command line with this process's arguments.
+pub fn main() -> ExitCode {
+    let command = Command::parse();
+    start_logging(if matches!(command, Command::Run(_)) { "info" } else { "warn" });
+    let outcome = match command {
+        Command::Run(arguments) => run::run(arguments),
+        Command::Analyze(arguments) => analyze::run(&arguments),
+        Command::Score(arguments) => score::run(&arguments),
+        Command::Demo(arguments) => demo::run(&arguments),
+    };
+    match outcome {
+        Err(error) if !is_closed_pipe(&error) => {
+            // With standard error gone too, the exit status is all that is left.
+            let _ = writeln!(io::stderr(), "error: {}", text::for_terminal(&format!("{error:#}")));
+            ExitCode::FAILURE
+        }
+        _ => ExitCode::SUCCESS,
+    }
+}
+
+/// `qoe-agent analyze big.pcap | head` has not failed.
+fn is_closed_pipe(error: &anyhow::Error) -> bool {
+    error.downcast_ref::<io::Error>().is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe)
+}
+
+fn start_logging(level: &str) {
+    let filter = format!("error,qoe_agent={level},qoe_ebpf={level}");
+    env_logger::Builder::from_env(env_logger::Env::new().default_filter_or(filter))
+        .format(|out, record| match record.level() {
+            log::Level::Info => writeln!(out, "{}", record.args()),
+            log::Level::Warn => writeln!(out, "warning: {}", record.args()),
+            level => writeln!(out, "{}: {}", level.as_str().to_lowercase(), record.args()),
+        })
+        .init();
+}
+
+fn runtime() -> io::Result<tokio::runtime::Runtime> {
+    tokio::runtime::Builder::new_current_thread().enable_all().build()
+}

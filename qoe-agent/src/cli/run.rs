@@ -1,0 +1,110 @@
+//! `qoe-agent run`
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+
+use anyhow::{Context, Result};
+use tokio::net::TcpListener;
+use tokio::signal::unix::{SignalKind, signal};
+
+use crate::agent::Agent;
+use crate::config::{Config, Mode, TcApi, Token};
+use crate::export::{self, Api};
+use crate::units::Seconds;
+
+/// Flags take precedence over the configuration file.
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// An interface to watch; repeat for more
+    #[arg(long = "iface", value_name = "NAME")]
+    interfaces: Vec<String>,
+    /// The TOML configuration; flags take precedence over it
+    #[arg(long, value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// Where to serve HTTP [default: 127.0.0.1:9871]
+    #[arg(long, value_name = "ADDR")]
+    listen: Option<SocketAddr>,
+    /// Require the bearer token in this file
+    #[arg(long, value_name = "FILE")]
+    token_file: Option<PathBuf>,
+    /// Listen beyond loopback without a token
+    #[arg(long)]
+    allow_unauthenticated: bool,
+    /// Where to count received packets [default: auto]
+    #[arg(long)]
+    mode: Option<Mode>,
+    /// How to attach TC programs [default: auto]
+    #[arg(long, value_name = "API")]
+    tc_api: Option<TcApi>,
+    /// Count tunnelled packets by their inner header
+    #[arg(long)]
+    decap: bool,
+    /// The most flows to hold [default: 131072]
+    #[arg(long, value_name = "N")]
+    max_flows: Option<u32>,
+    /// The most RTP and MPEG-TS streams to follow [default: 2048]
+    #[arg(long, value_name = "N")]
+    max_streams: Option<u32>,
+    /// End a flow after this long without a packet [default: 30s]
+    #[arg(long, value_name = "TIME")]
+    idle_timeout: Option<Seconds>,
+    /// The most flows that get their own metric series [default: 100]
+    #[arg(long, value_name = "N")]
+    max_flow_series: Option<u32>,
+}
+
+impl Arguments {
+    fn into_config(self) -> Result<Config> {
+        let file = Config::load(self.config.as_deref())?;
+        let config = Config {
+            interfaces: if self.interfaces.is_empty() { file.interfaces } else { self.interfaces },
+            listen: self.listen.unwrap_or(file.listen),
+            token_file: self.token_file.or(file.token_file),
+            allow_unauthenticated: self.allow_unauthenticated || file.allow_unauthenticated,
+            mode: self.mode.unwrap_or(file.mode),
+            tc_api: self.tc_api.unwrap_or(file.tc_api),
+            decap: self.decap || file.decap,
+            max_flows: self.max_flows.unwrap_or(file.max_flows),
+            max_streams: self.max_streams.unwrap_or(file.max_streams),
+            idle_timeout: self.idle_timeout.unwrap_or(file.idle_timeout),
+            max_flow_series: self.max_flow_series.unwrap_or(file.max_flow_series),
+            ..file
+        };
+        config.check_for_running()?;
+        Ok(config)
+    }
+}
+
+pub fn run(arguments: Arguments) -> Result<()> {
+    let config = arguments.into_config()?;
+    super::runtime()?.block_on(serve_until_signal(config))
+}
+
+async fn serve_until_signal(config: Config) -> Result<()> {
+    // Caught from before attaching, so that no signal can leave a filter behind.
+    let (mut terminate, mut interrupt) =
+        (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let token = config.token_file.as_deref().map(Token::read).transpose()?;
+    let listener = TcpListener::bind(config.listen).await.with_context(|| {
+        format!("cannot listen on {} (choose another address with --listen)", config.listen)
+    })?;
+    let (node, max_flow_series) = (config.node.clone(), config.max_flow_series as usize);
+    let agent = Agent::start(config).await?;
+    let api = Api {
+        reports: agent.reports.clone(),
+        instruments: agent.instruments.clone(),
+        token,
+        node,
+        max_flow_series,
+    };
+    log::info!("serving http://{}/metrics", listener.local_addr()?);
+    tokio::select! {
+        () = export::serve(listener, export::router(api)) => {}
+        () = agent.failed() => {}
+        _ = terminate.recv() => {}
+        _ = interrupt.recv() => {}
+    }
+    agent.stop()?;
+    log::info!("detached and stopped");
+    Ok(())
+}

@@ -1,0 +1,206 @@
+//! The configuration file. `docs/configuration.md` describes every key.
+
+mod token;
+mod video;
+
+use std::net::{Ipv4Addr, SocketAddr};
+use std::ops::RangeInclusive;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use serde::Deserialize;
+pub use token::Token;
+pub use video::VideoRule;
+
+use crate::estimate::g1071::Model;
+use crate::text;
+use crate::units::Seconds;
+
+/// The format that this program reads. A file without `version` has version 1.
+const VERSION: u32 = 1;
+
+const MAX_INTERFACES: usize = 1024;
+const MAX_VIDEO_RULES: usize = 256;
+const FLOW_LIMITS: RangeInclusive<u32> = 1..=16_777_216;
+const STREAM_LIMITS: RangeInclusive<u32> = 1..=1_048_576;
+const SERIES_LIMITS: RangeInclusive<u32> = 0..=10_000;
+
+/// Where received packets are counted.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "lowercase")]
+pub enum Mode {
+    /// Native XDP where it is available and free, otherwise TC
+    #[default]
+    Auto,
+    /// Native XDP, or fail
+    Xdp,
+    /// TC ingress
+    Tc,
+}
+
+/// How TC programs are attached.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "lowercase")]
+pub enum TcApi {
+    /// TCX where the kernel has it (6.6 and later), otherwise clsact
+    #[default]
+    Auto,
+    Tcx,
+    Clsact,
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Config {
+    pub version: u32,
+    pub node: Option<String>,
+    pub listen: SocketAddr,
+    pub token_file: Option<PathBuf>,
+    pub allow_unauthenticated: bool,
+    pub interfaces: Vec<String>,
+    pub mode: Mode,
+    pub tc_api: TcApi,
+    pub decap: bool,
+    pub max_flows: u32,
+    pub max_streams: u32,
+    pub idle_timeout: Seconds,
+    pub max_flow_series: u32,
+    pub model: Model,
+    pub video: Vec<VideoRule>,
+}
+
+impl Default for Config {
+    fn default() -> Self {
+        Self {
+            version: VERSION,
+            node: None,
+            listen: (Ipv4Addr::LOCALHOST, 9871).into(),
+            token_file: None,
+            allow_unauthenticated: false,
+            interfaces: Vec::new(),
+            mode: Mode::Auto,
+            tc_api: TcApi::Auto,
+            decap: false,
+            max_flows: 131_072,
+            max_streams: 2048,
+            idle_timeout: Seconds::new(30),
+            max_flow_series: 100,
+            model: Model::default(),
+            video: Vec::new(),
+        }
+    }
+}
+
+impl Config {
+    /// Reads the file, or gives the defaults if there is none.
+    pub fn load(path: Option<&Path>) -> Result<Self> {
+        let Some(path) = path else { return Ok(Self::default()) };
+        Self::parse(&text::read_file(path)?).with_context(|| path.display().to_string())
+    }
+
+    pub fn parse(source: &str) -> Result<Self> {
+        let at_line = |error: toml::de::Error| {
+            let before = error.span().and_then(|span| source.get(..span.start)).unwrap_or_default();
+            anyhow!("line {}: {}", before.matches('\n').count() + 1, error.message().trim())
+        };
+        // The version comes first, so that a newer file is not blamed for its new keys.
+        let table: toml::Table = toml::from_str(source).map_err(at_line)?;
+        if let Some(version) =
+            table.get("version").filter(|version| version.as_integer() != Some(VERSION.into()))
+        {
+            bail!(
+                "version = {version} is not a format that this qoe-agent reads; it reads version {VERSION}"
+            );
+        }
+        let config: Self = toml::from_str(source).map_err(at_line)?;
+        config.check_limits()?;
+        Ok(config)
+    }
+
+    pub fn check_limits(&self) -> Result<()> {
+        for (key, value, limits) in [
+            ("max_flows", self.max_flows, FLOW_LIMITS),
+            ("max_streams", self.max_streams, STREAM_LIMITS),
+            ("max_flow_series", self.max_flow_series, SERIES_LIMITS),
+        ] {
+            ensure!(
+                limits.contains(&value),
+                "{key} is {value}; it must be from {} to {}",
+                limits.start(),
+                limits.end()
+            );
+        }
+        let timeouts = Seconds::new(1)..=Seconds::new(86_400);
+        ensure!(timeouts.contains(&self.idle_timeout), "idle_timeout must be from 1s to 24h");
+        ensure!(
+            self.interfaces.len() <= MAX_INTERFACES,
+            "there are more than {MAX_INTERFACES} interfaces"
+        );
+        ensure!(
+            self.video.len() <= MAX_VIDEO_RULES,
+            "there are more than {MAX_VIDEO_RULES} [[video]] rules"
+        );
+        ensure!(
+            self.model.is_defined(),
+            "the coefficients in [model] leave the score undefined for ordinary streams"
+        );
+        Ok(())
+    }
+
+    /// What running the agent needs beyond a valid file.
+    pub fn check_for_running(&self) -> Result<()> {
+        self.check_limits()?;
+        ensure!(
+            !self.interfaces.is_empty(),
+            "no interface to watch; give --iface NAME, or `interfaces` in the configuration"
+        );
+        ensure!(
+            self.listen.ip().to_canonical().is_loopback()
+                || self.token_file.is_some()
+                || self.allow_unauthenticated,
+            "listening on {} would show subscribers' flows to anyone; set token_file (--token-file), \
+             or allow_unauthenticated = true (--allow-unauthenticated)",
+            self.listen
+        );
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn error(source: &str) -> String {
+        Config::parse(source).unwrap_err().to_string()
+    }
+
+    #[test]
+    fn mistakes_are_named_with_their_line() {
+        assert!(
+            error("decap = true\n\nmax_flow = 5").starts_with("line 3: unknown field `max_flow`")
+        );
+        assert!(
+            error("[[video]]\nfps = 30\nresolution = \"big\"")
+                .starts_with("line 3: \"big\" is not a resolution")
+        );
+        assert!(error("[[video]]\ndst_ports = [70000]").starts_with("line 2: 70000 is not a port"));
+        assert!(error("\nlisten = ").starts_with("line 2: "));
+        assert!(error("max_flows = 0").starts_with("max_flows is 0"));
+    }
+
+    #[test]
+    fn a_newer_format_is_refused_as_such() {
+        assert!(error("version = 2\nnew_key = 1").starts_with("version = 2 is not a format"));
+    }
+
+    #[test]
+    fn listening_beyond_loopback_needs_a_decision() {
+        let check = |more: &str| {
+            Config::parse(&format!("interfaces = [\"a\"]\n{more}")).unwrap().check_for_running()
+        };
+        assert!(check("listen = \"[::1]:1\"").is_ok());
+        assert!(check("listen = \"0.0.0.0:1\"").unwrap_err().to_string().contains("token_file"));
+        assert!(check("listen = \"0.0.0.0:1\"\ntoken_file = \"t\"").is_ok());
+        assert!(check("listen = \"0.0.0.0:1\"\nallow_unauthenticated = true").is_ok());
+    }
+}

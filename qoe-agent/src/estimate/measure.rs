@@ -1,0 +1,79 @@
+//! Loss and bitrate over a window.
+
+use super::window::Window;
+use crate::units::{Bitrate, LossRatio, seconds};
+
+const TS_PACKET_LEN: f64 = 188.0;
+
+#[derive(Clone, Copy, Debug)]
+pub struct Loss {
+    pub ratio: LossRatio,
+    /// The mean run of lost datagrams; 1 where nothing was lost or runs cannot be seen.
+    pub burst_length: f64,
+}
+
+impl Loss {
+    fn new(lost: u64, expected: u64, burst_length: f64) -> Option<Self> {
+        let ratio = LossRatio(lost as f64 / expected as f64);
+        (lost < expected).then_some(Self {
+            ratio,
+            burst_length: if lost == 0 { 1.0 } else { burst_length.max(1.0) },
+        })
+    }
+}
+
+/// From RTP sequence numbers.
+pub fn sequence_loss(window: &Window) -> Option<Loss> {
+    // A skipped packet left a gap, but it did arrive.
+    let skipped = window.change(|sample| sample.skipped);
+    let lost = window.change(|sample| sample.sequence.lost.saturating_sub(sample.skipped));
+    let bursts = window.change(|sample| sample.sequence.bursts).saturating_sub(skipped).max(1);
+    Loss::new(lost, window.change(|sample| sample.sequence.expected), lost as f64 / bursts as f64)
+}
+
+/// From MPEG-TS continuity counters. Unknown if they could mostly not be followed.
+pub fn continuity_loss(window: &Window) -> Option<Loss> {
+    let datagrams = window.change(|sample| sample.transport.datagrams);
+    let unread = window.change(|sample| sample.transport.unread_datagrams);
+    if unread * 10 > datagrams || window.change(|sample| sample.skipped) != 0 {
+        return None;
+    }
+    let lost = window.change(|sample| sample.transport.lost_packets);
+    let lost_datagrams = lost as f64 / packets_per_datagram(window)?;
+    let bursts = window.change(|sample| sample.transport.datagrams_after_gaps).max(1);
+    let expected = lost + window.change(|sample| sample.transport.checked_packets);
+    Loss::new(lost, expected, lost_datagrams / bursts as f64)
+}
+
+fn packets_per_datagram(window: &Window) -> Option<f64> {
+    let packets = window.change(|sample| sample.transport.packets);
+    let read =
+        window.change(|sample| sample.transport.datagrams - sample.transport.unread_datagrams);
+    (packets != 0 && read != 0).then(|| packets as f64 / read as f64)
+}
+
+/// The payload rate as sent: what arrived, without null packets and parity, plus what was lost.
+pub fn bitrate(window: &Window, loss: Loss, ts_packet_len: u32) -> Bitrate {
+    let mut bytes = window.change(|sample| sample.payload_bytes) as f64;
+    if ts_packet_len != 0 {
+        let packets = bytes / f64::from(ts_packet_len)
+            - window.change(|sample| sample.transport.null_packets) as f64;
+        bytes = packets.max(0.0) * TS_PACKET_LEN;
+    }
+    Bitrate(bytes * 8.0 / seconds(window.duration_ns()) / (1.0 - loss.ratio.0))
+}
+
+/// The media loss rate of RFC 4445: lost or out-of-order TS packets per second.
+pub fn media_loss_rate(window: &Window, is_rtp: bool) -> Option<f64> {
+    let packets = if is_rtp {
+        // Sequence numbers see the long gaps that a four-bit counter wraps around.
+        let datagrams = window.change(|sample| {
+            (sample.sequence.lost + sample.sequence.reordered).saturating_sub(sample.skipped)
+        });
+        datagrams as f64 * packets_per_datagram(window)?
+    } else {
+        continuity_loss(window)?;
+        window.change(|sample| sample.transport.lost_packets) as f64
+    };
+    (window.duration_ns() != 0).then(|| packets / seconds(window.duration_ns()))
+}

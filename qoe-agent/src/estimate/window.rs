@@ -1,0 +1,110 @@
+//! The last eight seconds of a stream, as differences between snapshots of its counters.
+
+use std::collections::VecDeque;
+
+use qoe_common::SECOND_NS;
+use qoe_common::media::StreamState;
+use qoe_common::media::cadence::Cadence;
+use qoe_common::media::mpegts::TransportCounts;
+use qoe_common::media::sequence::SequenceCounts;
+use qoe_common::shared::zeroed;
+
+const WINDOW_NS: u64 = 8 * SECOND_NS;
+/// A stream that has sent nothing for this long has no score.
+pub const SILENCE_NS: u64 = 5 * SECOND_NS;
+/// A gap among the newest packets may be reordering, unless the stream has stood still this long.
+const SETTLING_NS: u64 = SECOND_NS / 4;
+const MIN_REORDERING_ALLOWANCE: u16 = 8;
+
+/// A stream's counters as of one packet.
+#[derive(Clone, Copy)]
+pub struct Sample {
+    arrival_ns: u64,
+    pub datagrams: u64,
+    pub payload_bytes: u64,
+    pub skipped: u64,
+    pub not_h264: u64,
+    pub sequence: SequenceCounts,
+    pub transport: TransportCounts,
+    pub cadence: Cadence,
+}
+
+impl Sample {
+    fn of(state: &StreamState, skipped: u64, now_ns: u64) -> Self {
+        let tracker = &state.rtp.sequence;
+        let is_moving = now_ns.saturating_sub(state.traffic.last_arrival_ns) < SETTLING_NS;
+        let allowance = MIN_REORDERING_ALLOWANCE.max(tracker.deepest_reordering.saturating_mul(2));
+        let is_transport = state.mpegts.counts.datagrams != 0;
+        Self {
+            arrival_ns: state.traffic.last_arrival_ns,
+            datagrams: state.traffic.datagrams,
+            payload_bytes: state.traffic.payload_bytes,
+            skipped,
+            not_h264: state.rtp.not_h264,
+            sequence: tracker.settled(if is_moving { allowance } else { 0 }),
+            transport: state.mpegts.counts,
+            cadence: if is_transport { state.mpegts.content.cadence } else { state.rtp.cadence },
+        }
+    }
+
+    fn origin(arrival_ns: u64) -> Self {
+        Self { arrival_ns, ..Self::of(&zeroed(), 0, 0) }
+    }
+
+    fn lost(&self) -> u64 {
+        self.sequence.lost + self.transport.lost_packets
+    }
+}
+
+/// Samples are timed by their last packet, not by the snapshot, so a late snapshot or the end of
+/// the stream does not dilute a rate.
+pub struct Window {
+    /// Oldest first.
+    earlier: VecDeque<Sample>,
+    newest: Sample,
+}
+
+impl Window {
+    pub fn new(first_arrival_ns: u64) -> Self {
+        Self { earlier: VecDeque::new(), newest: Sample::origin(first_arrival_ns) }
+    }
+
+    pub fn add(&mut self, state: &StreamState, skipped: u64, now_ns: u64) {
+        let sample = Sample::of(state, skipped, now_ns);
+        let gap_ns = sample.arrival_ns.saturating_sub(self.newest.arrival_ns);
+        if gap_ns > SILENCE_NS && self.newest.datagrams != 0 && sample.lost() == self.newest.lost()
+        {
+            // The sender paused. After an outage the window keeps the gap, and with it the loss.
+            self.earlier.clear();
+        } else if sample.datagrams != self.newest.datagrams {
+            self.earlier.push_back(self.newest);
+        }
+        self.newest = sample;
+        let start_ns = sample.arrival_ns.saturating_sub(WINDOW_NS - SECOND_NS / 2);
+        while self.earlier.get(1).is_some_and(|second| second.arrival_ns <= start_ns) {
+            self.earlier.pop_front();
+        }
+    }
+
+    pub fn newest(&self) -> &Sample {
+        &self.newest
+    }
+
+    fn oldest(&self) -> &Sample {
+        self.earlier.front().unwrap_or(&self.newest)
+    }
+
+    pub fn duration_ns(&self) -> u64 {
+        self.change(|sample| sample.arrival_ns)
+    }
+
+    /// How much a counter rose. Late packets can take back losses from before the window.
+    pub fn change(&self, counter: impl Fn(&Sample) -> u64) -> u64 {
+        counter(&self.newest).saturating_sub(counter(self.oldest()))
+    }
+
+    /// How far the timestamps moved on.
+    pub fn ticks(&self) -> u64 {
+        (self.newest.cadence.ticks - self.oldest().cadence.ticks).try_into().unwrap_or(0)
+    }
+}

@@ -1,0 +1,71 @@
+//! The metrics that build up over snapshots, and so cannot be derived from one report.
+
+use std::time::Duration;
+
+use prometheus::process_collector::ProcessCollector;
+use prometheus::proto::MetricFamily;
+use prometheus::{Histogram, HistogramOpts, HistogramVec, IntCounter, Registry, Result};
+
+use crate::report::{Report, direction_name};
+
+const MOS_BUCKETS: [f64; 8] = [1.5, 2.0, 2.5, 3.0, 3.5, 4.0, 4.25, 4.5];
+const DURATION_BUCKETS: [f64; 7] = [0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1.0];
+
+#[derive(Clone)]
+pub struct Instruments {
+    registry: Registry,
+    scores: HistogramVec,
+    snapshot_duration: Histogram,
+    pub late_snapshots: IntCounter,
+}
+
+impl Instruments {
+    pub fn new() -> Result<Self> {
+        let scores = HistogramOpts::new(
+            "qoe_video_mos",
+            "Scores of all video flows, each observed once a second.",
+        );
+        let duration = HistogramOpts::new(
+            "qoe_snapshot_duration_seconds",
+            "Time to read the tables and score the streams.",
+        );
+        let instruments = Self {
+            registry: Registry::new(),
+            scores: HistogramVec::new(
+                scores.buckets(MOS_BUCKETS.into()),
+                &["interface", "direction"],
+            )?,
+            snapshot_duration: Histogram::with_opts(duration.buckets(DURATION_BUCKETS.into()))?,
+            late_snapshots: IntCounter::new(
+                "qoe_snapshots_late_total",
+                "Snapshots that ended after the next was due.",
+            )?,
+        };
+        let registry = &instruments.registry;
+        registry.register(Box::new(instruments.scores.clone()))?;
+        registry.register(Box::new(instruments.snapshot_duration.clone()))?;
+        registry.register(Box::new(instruments.late_snapshots.clone()))?;
+        registry
+            .register(Box::new(ProcessCollector::new(std::process::id().cast_signed(), "qoe")))?;
+        Ok(instruments)
+    }
+
+    pub fn observe(&self, report: &Report, snapshot_duration: Duration) {
+        self.snapshot_duration.observe(snapshot_duration.as_secs_f64());
+        let histogram_at = |point| {
+            let labels = [report.interface_name(point), direction_name(point.direction)];
+            self.scores.with_label_values(&labels.map(Option::unwrap_or_default))
+        };
+        // A series that starts at zero lets `rate` see its first observations.
+        for &point in report.points.keys() {
+            histogram_at(point);
+        }
+        for (flow, qoe) in report.videos() {
+            histogram_at(flow.key.point()).observe(qoe.mos.0);
+        }
+    }
+
+    pub(super) fn gather(&self) -> Vec<MetricFamily> {
+        self.registry.gather()
+    }
+}

@@ -1,0 +1,13 @@
+//! The ways out: Prometheus metrics and the HTTP API. They read only published reports.
+
+mod families;
+mod flow_series;
+mod flows;
+mod instruments;
+mod metrics;
+mod routes;
+mod server;
+
+pub use instruments::Instruments;
+pub use routes::{Api, router};
+pub use server::serve;

@@ -1,0 +1,22 @@
+//! Counts flows in the Linux kernel and scores live video.
+//!
+//! The supported interfaces are the command line, the configuration file, the HTTP routes and the
+//! metrics. Data flows one way through the modules:
+//!
+//! ```text
+//! kernel | capture  ->  snapshot  ->  estimate  ->  report  ->  export
+//! ```
+
+mod agent;
+mod capture;
+mod cli;
+mod config;
+mod estimate;
+mod export;
+mod kernel;
+mod report;
+mod snapshot;
+mod text;
+mod units;
+
+pub use cli::main;

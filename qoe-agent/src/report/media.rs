@@ -1,0 +1,142 @@
+//! What a flow's record says of the media in it. Field names are those of the JSON.
+
+use serde::Serialize;
+use serde::ser::SerializeStruct;
+
+use crate::estimate::g1071::Conditions;
+use crate::estimate::{Kind, Picture};
+use crate::units::{Bitrate, FrameRate, LossRatio, Mos};
+
+#[derive(Clone, Debug)]
+pub struct Media {
+    pub rtp: Vec<Rtp>,
+    pub mpegts: Option<MpegTs>,
+    pub qoe: Result<Qoe, NoQoe>,
+}
+
+/// One RTP source, counted from its first packet.
+#[derive(Clone, Copy, Debug, Serialize)]
+pub struct Rtp {
+    pub ssrc: u32,
+    pub payload_type: u8,
+    pub kind: Option<Kind>,
+    pub packets: u64,
+    pub lost: u64,
+    pub burst_length: Option<f64>,
+    pub reordered: u64,
+    pub duplicates: u64,
+    pub restarts: u64,
+    pub clock_hz: Option<u32>,
+    pub jitter_ms: Option<f64>,
+    pub fps: Option<FrameRate>,
+}
+
+#[derive(Clone, Copy, Debug, Serialize)]
+pub struct MpegTs {
+    pub packet_bytes: u32,
+    pub packets: u64,
+    pub null_packets: u64,
+    pub unread_datagrams: u64,
+    pub continuity_errors: Option<u64>,
+    pub lost_packets: Option<u64>,
+    pub delay_factor_ms: Option<f64>,
+    pub media_loss_rate_pps: Option<f64>,
+}
+
+#[derive(Clone, Copy, Debug, Serialize)]
+pub struct Qoe {
+    pub stage: u8,
+    pub mos: Mos,
+    pub lowest_mos: Mos,
+    pub bitrate_bps: Bitrate,
+    pub loss_ratio: LossRatio,
+    pub loss_source: LossSource,
+    pub burst_length: f64,
+    #[serde(flatten)]
+    pub picture: Picture,
+    pub window_seconds: f64,
+    pub ssrc: Option<u32>,
+    #[serde(flatten)]
+    pub extrapolation: Extrapolation,
+}
+
+impl Qoe {
+    pub fn received_bps(&self) -> f64 {
+        self.bitrate_bps.0 * (1.0 - self.loss_ratio.0)
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum LossSource {
+    Sequence,
+}
+
+/// The ways in which a stream lies outside what the model was made for.
+#[derive(Clone, Copy, Debug)]
+#[expect(clippy::struct_excessive_bools, reason = "they are independent")]
+pub struct Extrapolation {
+    codec: bool,
+    resolution: bool,
+    bitrate: bool,
+    pub several_videos: bool,
+}
+
+impl Extrapolation {
+    pub fn of(conditions: &Conditions, is_h264: bool, several_videos: bool) -> Self {
+        Self {
+            codec: !is_h264,
+            resolution: !(480..=1088).contains(&conditions.resolution.shorter_side()),
+            bitrate: !(0.5e6..=30e6).contains(&conditions.bitrate.0),
+            several_videos,
+        }
+    }
+
+    pub fn causes(self) -> Vec<&'static str> {
+        let all = [
+            (self.codec, "codec"),
+            (self.resolution, "resolution"),
+            (self.bitrate, "bitrate"),
+            (self.several_videos, "several_videos"),
+        ];
+        all.into_iter().filter_map(|(applies, name)| applies.then_some(name)).collect()
+    }
+}
+
+impl Serialize for Extrapolation {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let causes = self.causes();
+        let mut fields = serializer.serialize_struct("Extrapolation", 2)?;
+        fields.serialize_field("extrapolated", &!causes.is_empty())?;
+        fields.serialize_field("extrapolated_in", &causes)?;
+        fields.end()
+    }
+}
+
+/// Why a flow has no score. Of a flow's streams, the one that came closest gives the reason.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum NoQoe {
+    NotUdp,
+    NotMedia,
+    NoPackets,
+    NotVideo,
+    Audio,
+    TooShort,
+    LossUnknown,
+    ModelUndefined,
+}
+
+impl NoQoe {
+    pub const fn name(self) -> &'static str {
+        match self {
+            Self::NotUdp => "not_udp",
+            Self::NotMedia => "not_rtp_or_mpegts",
+            Self::NoPackets => "no_packets",
+            Self::NotVideo => "not_video",
+            Self::Audio => "audio",
+            Self::TooShort => "too_short",
+            Self::LossUnknown => "loss_unknown",
+            Self::ModelUndefined => "model_undefined",
+        }
+    }
+}

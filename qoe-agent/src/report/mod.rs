@@ -1,0 +1,164 @@
+//! The immutable result of a snapshot, which every output reads.
+
+mod media;
+
+use std::collections::{BTreeMap, HashMap};
+use std::net::IpAddr;
+use std::sync::Arc;
+
+pub use media::{Extrapolation, LossSource, Media, MpegTs, NoQoe, Qoe, Rtp};
+use qoe_common::count::{Unaccounted, UnaccountedCounts};
+use qoe_common::key::{Direction, FlowKey, Point};
+use serde::Serialize;
+
+const UDP: u8 = 17;
+
+#[derive(Debug, Default)]
+pub struct Report {
+    /// By ascending `position`.
+    pub flows: Vec<FlowCount>,
+    pub media: HashMap<FlowKey, Media>,
+    /// The flows that are in `media`, as ascending indexes into `flows`.
+    pub with_media: Vec<usize>,
+    /// The flows that carried the most bytes lately, as indexes into `flows`, heaviest first.
+    pub heaviest: Vec<usize>,
+    pub points: BTreeMap<Point, PointTotals>,
+    pub interface_names: Arc<BTreeMap<u32, String>>,
+    pub flow_table: TableUse,
+    pub stream_table: TableUse,
+    /// Media packets that were counted but not tracked, because another CPU held their stream.
+    pub skipped_media_packets: u64,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct FlowCount {
+    pub key: FlowKey,
+    pub count: Count,
+    /// The flow's place in the table, which it keeps for life. Pages are cut by it.
+    pub position: u32,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
+pub struct Count {
+    pub packets: u64,
+    pub bytes: u64,
+}
+
+impl std::ops::AddAssign for Count {
+    fn add_assign(&mut self, other: Self) {
+        self.packets += other.packets;
+        self.bytes += other.bytes;
+    }
+}
+
+/// Every packet that an observation point saw is in exactly one of these.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct PointTotals {
+    pub in_live_flows: Count,
+    pub in_ended_flows: Count,
+    pub unaccounted: UnaccountedCounts,
+    pub live_flows: u64,
+    pub ended_flows: u64,
+}
+
+impl PointTotals {
+    pub fn unaccounted(&self) -> impl Iterator<Item = (&'static str, Count)> {
+        Unaccounted::ALL.into_iter().zip(self.unaccounted).map(|(reason, [packets, bytes])| {
+            let name = match reason {
+                Unaccounted::NotIp => "not_ip",
+                Unaccounted::Malformed => "malformed",
+                Unaccounted::TableFull => "table_full",
+            };
+            (name, Count { packets, bytes })
+        })
+    }
+
+    pub fn total(&self) -> Count {
+        let mut total = self.in_live_flows;
+        total += self.in_ended_flows;
+        self.unaccounted().for_each(|(_, count)| total += count);
+        total
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct TableUse {
+    pub occupied: u64,
+    pub capacity: u32,
+    pub refusals: u64,
+}
+
+/// The addresses, protocol and ports of a flow.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize)]
+pub struct FiveTuple {
+    pub protocol: u8,
+    pub src: IpAddr,
+    pub src_port: Option<u16>,
+    pub dst: IpAddr,
+    pub dst_port: Option<u16>,
+}
+
+impl From<&FlowKey> for FiveTuple {
+    fn from(key: &FlowKey) -> Self {
+        let (src, dst) = key.addresses();
+        let (src_port, dst_port) = key.ports().unzip();
+        Self { protocol: key.protocol(), src, src_port, dst, dst_port }
+    }
+}
+
+/// A flow as users see it.
+#[derive(Debug, Serialize)]
+pub struct Flow<'a> {
+    pub interface: Option<&'a str>,
+    pub direction: Option<&'static str>,
+    #[serde(flatten)]
+    pub tuple: FiveTuple,
+    #[serde(flatten)]
+    pub count: Count,
+    pub rtp: &'a [Rtp],
+    pub mpegts: Option<&'a MpegTs>,
+    pub qoe: Option<&'a Qoe>,
+    pub no_qoe_reason: Option<&'static str>,
+}
+
+impl Report {
+    pub fn describe(&self, flow: &FlowCount) -> Flow<'_> {
+        let point = flow.key.point();
+        let (media, otherwise) = match flow.key.protocol() {
+            UDP => (self.media.get(&flow.key), NoQoe::NotMedia),
+            _ => (None, NoQoe::NotUdp),
+        };
+        let qoe =
+            media.map_or(Err(otherwise), |media| media.qoe.as_ref().map_err(|&reason| reason));
+        Flow {
+            interface: self.interface_name(point),
+            direction: direction_name(point.direction),
+            tuple: FiveTuple::from(&flow.key),
+            count: flow.count,
+            rtp: media.map_or(&[], |media| &media.rtp),
+            mpegts: media.and_then(|media| media.mpegts.as_ref()),
+            qoe: qoe.ok(),
+            no_qoe_reason: qoe.err().map(NoQoe::name),
+        }
+    }
+
+    pub fn interface_name(&self, point: Point) -> Option<&str> {
+        self.interface_names.get(&point.interface).map(String::as_str)
+    }
+
+    /// The flows that have a score.
+    pub fn videos(&self) -> impl Iterator<Item = (&FlowCount, &Qoe)> {
+        self.with_media.iter().filter_map(|&index| {
+            let flow = &self.flows[index];
+            Some((flow, self.media.get(&flow.key)?.qoe.as_ref().ok()?))
+        })
+    }
+}
+
+pub const fn direction_name(direction: Direction) -> Option<&'static str> {
+    match direction {
+        Direction::Ingress => Some("ingress"),
+        Direction::Egress => Some("egress"),
+        Direction::Unknown => None,
+    }
+}

@@ -1,0 +1,94 @@
+//! Text that comes from outside: reading it as editors save it, and showing it safely.
+
+use std::borrow::Cow;
+use std::fs::File;
+use std::io::Read;
+use std::path::Path;
+
+use anyhow::{Context, Result, bail, ensure};
+use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
+
+/// The largest configuration or token file.
+const MAX_FILE_BYTES: u64 = 1 << 20;
+
+/// Reads a small file in UTF-8 or UTF-16, with any line ending.
+pub fn read_file(path: &Path) -> Result<String> {
+    let mut bytes = Vec::new();
+    File::open(path)
+        .and_then(|file| file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes))
+        .with_context(|| format!("cannot read {}", path.display()))?;
+    ensure!(bytes.len() as u64 <= MAX_FILE_BYTES, "{} is larger than 1 MiB", path.display());
+    decode(&bytes).with_context(|| path.display().to_string())
+}
+
+fn decode(bytes: &[u8]) -> Result<String> {
+    let (encoding, mark_len) = Encoding::for_bom(bytes).unwrap_or(match bytes {
+        [0, 1..=255, ..] => (UTF_16BE, 0),
+        [1..=255, 0, ..] => (UTF_16LE, 0),
+        _ => (UTF_8, 0),
+    });
+    let (text, is_damaged) = encoding.decode_without_bom_handling(&bytes[mark_len..]);
+    let text = text.replace("\r\n", "\n").replace('\r', "\n");
+    if is_damaged {
+        let line = text.lines().position(|line| line.contains(char::REPLACEMENT_CHARACTER));
+        bail!(
+            "line {} is not valid {}; save the file as UTF-8",
+            line.unwrap_or(0) + 1,
+            encoding.name()
+        );
+    }
+    Ok(text)
+}
+
+/// Escapes the characters that a terminal would act on.
+pub fn for_terminal(text: &str) -> Cow<'_, str> {
+    if text.contains(char::is_control) {
+        let escape =
+            |c: char| if c.is_control() { c.escape_default().to_string() } else { c.into() };
+        text.chars().map(escape).collect()
+    } else {
+        text.into()
+    }
+}
+
+/// Keeps a spreadsheet from running a cell as a formula.
+pub fn for_spreadsheet(text: &str) -> Cow<'_, str> {
+    if text.starts_with(['=', '+', '-', '@', '\t', '\r']) && text.parse::<f64>().is_err() {
+        format!("'{text}").into()
+    } else {
+        text.into()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_unicode_form_reads_alike() {
+        let utf16 = |text: &str, order: fn(u16) -> [u8; 2]| {
+            text.encode_utf16().flat_map(order).collect::<Vec<_>>()
+        };
+        for bytes in [
+            "\u{feff}a = \"é\"\r\n".into(),
+            "a = \"é\"\r".into(),
+            utf16("\u{feff}a = \"é\"\n", u16::to_le_bytes),
+            utf16("a = \"é\"\n", u16::to_be_bytes),
+        ] {
+            assert_eq!(decode(&bytes).unwrap(), "a = \"é\"\n");
+        }
+    }
+
+    #[test]
+    fn a_legacy_code_page_is_refused_by_line() {
+        let error = decode(b"a = 1\nb = \"\xe9\"\n").unwrap_err().to_string();
+        assert!(error.starts_with("line 2 is not valid UTF-8"), "{error}");
+    }
+
+    #[test]
+    fn outside_text_stays_text() {
+        assert_eq!(for_terminal("a\x1b[2Jé"), "a\\u{1b}[2Jé");
+        assert_eq!(for_spreadsheet("=1+1"), "'=1+1");
+        assert_eq!(for_spreadsheet("-1.5"), "-1.5");
+    }
+}

@@ -1,0 +1,96 @@
+//! What the per-packet code needs from the place where it runs.
+
+use crate::count::{self, FlowCounters, Unaccounted};
+use crate::frame::Frame;
+use crate::key::Point;
+use crate::media::mpegts::{self, Span, TransportStream};
+use crate::media::{self, Sighting, Stream};
+use crate::packet::fragment::FirstFragment;
+use crate::packet::{self, Layer, Packet};
+use crate::table::recent::RecentSet;
+use crate::table::{Key, Table};
+
+/// Something that happens rarely and that an operator should hear of.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Event {
+    FlowTableFull,
+    StreamTableFull,
+}
+
+/// One packet and its surroundings: a kernel hook with its maps, or a capture with its memory.
+pub trait Host: Sized {
+    /// All the packet's bytes that exist.
+    fn frame(&self) -> impl Frame;
+    /// The packet's first bytes, as far as they are cheap to reach.
+    fn head(&self) -> impl Frame;
+    /// The packet's length on the wire, from the start of the frame.
+    fn frame_len(&self) -> u32;
+    /// For a GSO or GRO super-packet, the payload bytes in each wire packet; otherwise zero.
+    fn segment_len(&self) -> u32;
+    fn now_ns(&self) -> u64;
+
+    fn seed(&self, position: usize) -> u64;
+    /// Whether tunnelled packets count by their inner header.
+    fn decapsulates(&self) -> bool;
+
+    fn flows(&self) -> &impl Table<5, Value = FlowCounters>;
+    fn streams(&self) -> &impl Table<6, Value = Stream>;
+    fn sightings(&self, set: u32) -> Option<&RecentSet<Sighting>>;
+    fn first_fragments(&self, set: u32) -> Option<&RecentSet<FirstFragment>>;
+
+    fn count_unaccounted(&self, point: Point, reason: Unaccounted, packets: u32, bytes: u32);
+    fn report(&self, event: Event);
+
+    #[inline(always)]
+    fn hash<const N: usize>(&self, key: &Key<N>) -> u64 {
+        key.hash(|position| self.seed(position))
+    }
+
+    // The steps of a packet's work. The kernel host turns each into a global BPF function, which
+    // the verifier checks once instead of once for every path that leads to it.
+
+    #[inline(always)]
+    fn parse_layer(&self, layer: &mut Layer) -> bool {
+        packet::parse_layer(self, layer)
+    }
+
+    #[inline(always)]
+    fn parse(&self, packet: &mut Packet) -> bool {
+        packet::parse(self, packet)
+    }
+
+    #[inline(always)]
+    fn count(&self, packet: &mut Packet) -> bool {
+        count::count(self, packet)
+    }
+
+    #[inline(always)]
+    fn inspect_rtp(&self, packet: &mut Packet) -> bool {
+        media::inspect_rtp(self, packet)
+    }
+
+    #[inline(always)]
+    fn inspect_mpegts(&self, packet: &mut Packet) -> bool {
+        media::inspect_mpegts(self, packet)
+    }
+
+    #[inline(always)]
+    fn admit_rtp(&self, packet: &mut Packet) -> bool {
+        media::admission::admit_rtp(self, packet)
+    }
+
+    #[inline(always)]
+    fn admit_mpegts(&self, packet: &mut Packet) -> bool {
+        media::admission::admit_mpegts(self, packet)
+    }
+
+    #[inline(always)]
+    fn follow_datagram(&self, stream: &mut TransportStream, datagram: Span) -> bool {
+        mpegts::follow_datagram(self, stream, datagram)
+    }
+
+    #[inline(always)]
+    fn follow_packet(&self, stream: &mut TransportStream, rest: Span) -> bool {
+        mpegts::follow_packet(self, stream, rest)
+    }
+}

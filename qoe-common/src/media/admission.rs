@@ -1,0 +1,124 @@
+//! Decides when packets that look like media have earned a stream.
+//!
+//! A quarter of all random datagrams start like RTP. So the first packet of a source is only
+//! remembered, and a stream starts when a second one follows on from it.
+
+use super::mpegts::{self, Span};
+use super::rtp::RtpHeader;
+use super::sequence::MAX_MISORDER;
+use super::{Stream, update};
+use crate::SECOND_NS;
+use crate::frame::Frame;
+use crate::host::{Event, Host};
+use crate::key::StreamKey;
+use crate::packet::Packet;
+use crate::shared::plain_struct;
+use crate::table::recent::set_index;
+use crate::table::{Key, Table};
+
+/// How long a first packet waits for its second.
+const LIFETIME_NS: u64 = 30 * SECOND_NS;
+/// So many sync bytes in their places make a datagram MPEG-TS on its own.
+const CONVINCING_SYNC_BYTES: u32 = 4;
+
+plain_struct! {
+    /// The first packet of what may be a stream.
+    #[derive(Clone, Copy)]
+    pub struct Sighting {
+        arrival_ns: u64,
+        header: RtpHeader,
+        /// How often the same sequence number came again.
+        repeats: u32,
+    }
+}
+
+/// True if the packet's source has a stream now.
+#[inline(always)]
+pub fn admit_rtp(host: &impl Host, packet: &mut Packet) -> bool {
+    let Some(header) = RtpHeader::parse(&host.frame(), packet) else { return false };
+    let key = StreamKey::table_key(&packet.key, Some(header.ssrc));
+    let (hash, now_ns) = (host.hash(&key), host.now_ns());
+    let Some(set) = host.sightings(set_index(hash)) else { return false };
+    // Streams start under their sighting's lock, so two CPUs never start the same one.
+    let admitted = set.try_update(
+        #[inline(always)]
+        |recent| {
+            if let Some(first) = recent.get(hash, now_ns) {
+                let step = header.sequence.wrapping_sub(first.header.sequence);
+                if step == 0 {
+                    first.repeats = first.repeats.saturating_add(1);
+                    return false;
+                }
+                if step.min(step.wrapping_neg()) <= MAX_MISORDER {
+                    let Some(stream) = start(host, &key, hash) else { return false };
+                    update(
+                        stream,
+                        #[inline(always)]
+                        |state| {
+                            // Another CPU's packet may have come first. Then this one is merely late.
+                            state.add_rtp(&first.header, 0, first.arrival_ns);
+                            state.traffic.datagrams += u64::from(first.repeats);
+                            state.rtp.sequence.counts.duplicates += u64::from(first.repeats);
+                        },
+                    );
+                    recent.forget(hash);
+                    return true;
+                }
+            } else if host.streams().find(&key, hash).is_some() {
+                return true;
+            }
+            *recent.put(hash, now_ns + LIFETIME_NS) =
+                Sighting { arrival_ns: now_ns, header, repeats: 0 };
+            false
+        },
+    );
+    // Whoever held the lock may have started the stream; looking again costs nothing but time.
+    admitted.unwrap_or(true)
+}
+
+/// True if the flow has a bare MPEG-TS stream now.
+#[inline(always)]
+pub fn admit_mpegts(host: &impl Host, packet: &mut Packet) -> bool {
+    let frame = host.frame();
+    let end = packet.payload_offset.wrapping_add(packet.payload_len);
+    let sync_bytes = mpegts::leading_sync_bytes(&frame, Span { start: packet.payload_offset, end });
+    if sync_bytes == 0 || packet.carries_mpegts != 0 && super::find(host, packet, None).is_some() {
+        return false;
+    }
+    let Some(header) = frame.be32(packet.payload_offset) else { return false };
+    let key = StreamKey::table_key(&packet.key, None);
+    let (hash, now_ns) = (host.hash(&key), host.now_ns());
+    let Some(set) = host.sightings(set_index(hash)) else { return false };
+    let admitted = set.try_update(
+        #[inline(always)]
+        |recent| {
+            // A short datagram needs a second with the same PID and another continuity counter.
+            let convincing = sync_bytes >= CONVINCING_SYNC_BYTES
+                || recent
+                    .get(hash, now_ns)
+                    .is_some_and(|first| mpegts::continues(first.header.ssrc, header));
+            if !convincing {
+                recent.put(hash, now_ns + LIFETIME_NS).header.ssrc = header;
+                return false;
+            }
+            host.streams().find(&key, hash).is_some() || start(host, &key, hash).is_some()
+        },
+    );
+    if admitted != Some(true) {
+        return false;
+    }
+    let flow = packet.key.to_table_key();
+    if let Some(slot) = host.flows().find(&flow, host.hash(&flow)) {
+        slot.mark();
+    }
+    true
+}
+
+#[inline(always)]
+fn start<'a>(host: &'a impl Host, key: &Key<6>, hash: u64) -> Option<&'a Stream> {
+    let slot = host.streams().insert(key, hash);
+    if slot.is_none() && host.streams().note_refusal() {
+        host.report(Event::StreamTableFull);
+    }
+    Some(&slot?.value)
+}

@@ -1,0 +1,202 @@
+//! From a frame to its flow, its size on the wire and its UDP payload.
+
+pub mod fragment;
+mod ip;
+mod link;
+mod tunnel;
+
+pub use link::Link;
+
+use crate::count::Unaccounted;
+use crate::frame::Frame;
+use crate::host::Host;
+use crate::key::{FlowKey, Point};
+use crate::shared::{plain_struct, zeroed};
+use ip::{TCP, UDP, UDP_HEADER_LEN};
+use link::Network;
+
+/// The most tunnels, one inside the other, that are opened.
+const MAX_TUNNELS: u32 = 2;
+
+/// What is known of a packet, handed from step to step.
+#[derive(Clone, Copy, Debug)]
+#[repr(C)]
+pub struct Packet {
+    pub key: FlowKey,
+    /// More than one for a GSO or GRO super-packet.
+    pub wire_packets: u32,
+    /// The IP length of all those packets.
+    pub wire_bytes: u32,
+    pub payload_offset: u32,
+    /// The length of the UDP payload; zero for any other protocol.
+    pub payload_len: u32,
+    /// Where the IP packet ends. A first fragment ends before its payload does.
+    pub end: u32,
+    pub(crate) carries_mpegts: u32,
+    link: Link,
+}
+
+impl Packet {
+    #[inline(always)]
+    pub(crate) fn unparsed(point: Point, link: Link) -> Self {
+        Self {
+            key: FlowKey::ipv4(point, 0),
+            wire_packets: 1,
+            wire_bytes: 0,
+            payload_offset: 0,
+            payload_len: 0,
+            end: 0,
+            carries_mpegts: 0,
+            link,
+        }
+    }
+
+    #[inline(always)]
+    fn take_from(&mut self, layer: &Layer) {
+        self.key = layer.key;
+        self.wire_bytes = layer.end.wrapping_sub(layer.start);
+        self.payload_offset = layer.transport.wrapping_add(UDP_HEADER_LEN);
+        self.payload_len = layer.udp_payload_len;
+        self.end = layer.end;
+    }
+}
+
+plain_struct! {
+    /// One IP header and the transport header after it.
+    #[derive(Clone, Copy)]
+    pub struct Layer {
+        key: FlowKey,
+        /// Where the IP header starts. Before parsing, where `link` starts.
+        start: u32,
+        transport: u32,
+        end: u32,
+        udp_payload_len: u32,
+        fragment: u32,
+        fragment_id: u32,
+        link: Link,
+        /// Set when parsing fails for another reason than a frame that is not IP.
+        malformed: u32,
+    }
+}
+
+/// [`parse`] for the packets that make up nearly all traffic: unfragmented, with ports, without
+/// extension headers, under at most two tags and PPPoE. For any other, leaves `packet` unparsed.
+#[inline(always)]
+pub(crate) fn parse_common_case(host: &impl Host, packet: &mut Packet) -> Option<()> {
+    if host.segment_len() != 0 {
+        return None;
+    }
+    let (head, point) = (host.head(), packet.key.point());
+    match link::skip_common(&head, packet.link)? {
+        Network::Ipv4(start) => take_if_common(host, &ip::ipv4(&head, point, start, None)?, packet),
+        Network::Ipv6(start) => {
+            take_if_common(host, &ip::ipv6::<0>(&head, point, start, None)?, packet)
+        }
+    }
+}
+
+#[inline(always)]
+fn take_if_common(host: &impl Host, layer: &Layer, packet: &mut Packet) -> Option<()> {
+    if layer.fragment != fragment::WHOLE
+        || layer.key.ports().is_none()
+        || host.decapsulates() && tunnel::may_be_one(layer)
+    {
+        return None;
+    }
+    packet.take_from(layer);
+    Some(())
+}
+
+/// Parses the link and IP headers at `layer.start`, of the type `layer.link`.
+#[inline(always)]
+pub fn parse_layer(host: &impl Host, layer: &mut Layer) -> bool {
+    let (frame, point, frame_len) = (host.frame(), layer.key.point(), Some(host.frame_len()));
+    let parsed = match link::skip(&frame, layer.link, layer.start) {
+        Ok(Network::Ipv4(start)) => ip::ipv4(&frame, point, start, frame_len),
+        Ok(Network::Ipv6(start)) => {
+            ip::ipv6::<{ ip::MAX_EXTENSIONS }>(&frame, point, start, frame_len)
+        }
+        Err(Unaccounted::NotIp) => return false,
+        Err(_) => None,
+    };
+    match parsed {
+        Some(parsed) => *layer = parsed,
+        None => layer.malformed = 1,
+    }
+    parsed.is_some()
+}
+
+/// Where the outermost UDP payload lies, if there is one. Counts nothing.
+#[cfg(not(target_arch = "bpf"))]
+pub fn udp_payload(host: &impl Host, point: Point, link: Link) -> Option<core::ops::Range<u32>> {
+    let mut layer = Layer { key: FlowKey::ipv4(point, 0), link, ..zeroed() };
+    let has_one = parse_layer(host, &mut layer)
+        && layer.udp_payload_len != 0
+        && layer.fragment == fragment::WHOLE;
+    has_one.then(|| layer.transport + UDP_HEADER_LEN..layer.end)
+}
+
+/// Fills in an unparsed packet. If it is not IP, counts it as unaccounted and returns false.
+#[inline(always)]
+pub fn parse(host: &impl Host, packet: &mut Packet) -> bool {
+    let mut layer = Layer { key: packet.key, link: packet.link, ..zeroed() };
+    if !host.parse_layer(&mut layer) {
+        let reason = if layer.malformed == 0 { Unaccounted::NotIp } else { Unaccounted::Malformed };
+        host.count_unaccounted(packet.key.point(), reason, 1, 0);
+        return false;
+    }
+    packet.take_from(&layer);
+    // Only the outermost fragmented header has its datagram remembered.
+    let mut datagram = fragment::identify(host, &layer);
+    let mut start = layer.start;
+    let mut headers_end = transport_end(&host.frame(), &layer);
+
+    // A tunnelled super-packet repeats its inner headers too, so those are always needed.
+    let opens_tunnels = host.decapsulates() || host.segment_len() != 0;
+    let mut is_inner = false;
+    for _ in 0..MAX_TUNNELS {
+        if !opens_tunnels || !tunnel::enter(&host.frame(), &mut layer) {
+            break;
+        }
+        if !host.parse_layer(&mut layer) || layer.transport > packet.end {
+            break;
+        }
+        headers_end = transport_end(&host.frame(), &layer);
+        if host.decapsulates() {
+            layer.end = layer.end.min(packet.end);
+            packet.take_from(&layer);
+            start = layer.start;
+            is_inner = datagram.is_some();
+            datagram = datagram.or_else(
+                #[inline(always)]
+                || fragment::identify(host, &layer),
+            );
+        }
+    }
+
+    if let Some(datagram) = datagram {
+        fragment::join(host, datagram, is_inner, packet);
+    } else if let Some(more) =
+        packet.end.saturating_sub(headers_end + 1).checked_div(host.segment_len())
+    {
+        packet.wire_packets += more;
+        packet.wire_bytes =
+            packet.wire_bytes.wrapping_add(more.wrapping_mul(headers_end.wrapping_sub(start)));
+        if more != 0 && packet.payload_offset != headers_end {
+            // The segments are those of a tunnel's content, not datagrams of this flow.
+            packet.payload_len = 0;
+        }
+    }
+    true
+}
+
+/// Where the headers end that segmentation copies into every wire packet.
+#[inline(always)]
+fn transport_end(frame: &impl Frame, layer: &Layer) -> u32 {
+    let header_len = match layer.key.protocol() {
+        TCP => frame.byte(layer.transport + 12).map_or(20, |offset| u32::from(offset >> 4) * 4),
+        UDP => UDP_HEADER_LEN,
+        _ => 0,
+    };
+    layer.transport + header_len
+}

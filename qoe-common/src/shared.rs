@@ -1,0 +1,221 @@
+//! Memory that every CPU and the agent use at once: atomic words and a sequence lock.
+
+#![allow(unsafe_code, reason = "the BPF target has no atomic types with read-modify-write")]
+
+use core::cell::UnsafeCell;
+
+/// A type for which every bit pattern is a value, so it can be read from a packet or laid over
+/// a mapped table.
+///
+/// # Safety
+/// The type must hold integers only, directly or in cells and arrays.
+pub unsafe trait Plain: Sized {}
+
+/// Declares structs [`Plain`], and fails to compile unless all their fields are.
+macro_rules! plain_struct {
+    ($(#[$meta:meta])* $vis:vis struct $name:ident {
+        $($(#[$field_meta:meta])* $field_vis:vis $field:ident: $type:ty,)*
+    }) => {
+        $(#[$meta])*
+        #[repr(C)]
+        $vis struct $name { $($(#[$field_meta])* $field_vis $field: $type,)* }
+
+        #[allow(unsafe_code, reason = "the bounds prove the contract")]
+        // SAFETY: every field is `Plain`.
+        unsafe impl $crate::shared::Plain for $name where $($type: $crate::shared::Plain,)* {}
+    };
+}
+pub(crate) use plain_struct;
+
+macro_rules! plain {
+    ($($type:ty),*) => {
+        // SAFETY: an integer, or a wire header made of integers and byte arrays.
+        $(unsafe impl Plain for $type {})*
+    };
+}
+plain!(u8, u16, u32, u64, i64, Word32, Word64);
+plain!(
+    network_types::geneve::GeneveHdr,
+    network_types::ip::Ipv4Hdr,
+    network_types::ip::Ipv6Hdr,
+    network_types::mpls::Mpls,
+    network_types::udp::UdpHdr
+);
+// SAFETY: an array has no bytes but those of its elements.
+unsafe impl<T: Plain, const N: usize> Plain for [T; N] {}
+// SAFETY: a word and a `Plain` value.
+unsafe impl<T: Plain> Plain for SeqLock<T> {}
+// SAFETY: words and a `Plain` value.
+unsafe impl<const N: usize, V: Plain> Plain for crate::table::Slot<N, V> {}
+// SAFETY: arrays of integers and of a `Plain` value.
+unsafe impl<T: Plain> Plain for crate::table::recent::Ways<T> {}
+
+/// The value whose bytes are all zero.
+#[inline(always)]
+pub const fn zeroed<T: Plain>() -> T {
+    // SAFETY: `Plain` allows every bit pattern.
+    unsafe { core::mem::zeroed() }
+}
+
+/// Reads a `T` from the start of `bytes`.
+#[inline(always)]
+pub fn from_prefix<T: Plain>(bytes: &[u8]) -> Option<T> {
+    let bytes = bytes.get(..size_of::<T>())?;
+    // SAFETY: the length was just checked, and `Plain` allows every bit pattern.
+    Some(unsafe { bytes.as_ptr().cast::<T>().read_unaligned() })
+}
+
+#[cfg(not(target_arch = "bpf"))]
+macro_rules! word {
+    ($name:ident, $int:ty, $atomic:ident) => {
+        /// An atomic integer. Arithmetic wraps.
+        #[repr(transparent)]
+        pub struct $name(core::sync::atomic::$atomic);
+
+        impl $name {
+            #[inline]
+            pub fn get(&self) -> $int {
+                self.0.load(core::sync::atomic::Ordering::Acquire)
+            }
+
+            #[inline]
+            pub fn set(&self, value: $int) {
+                self.0.store(value, core::sync::atomic::Ordering::Release);
+            }
+
+            /// Adds without ordering any other access.
+            #[inline]
+            pub fn add(&self, value: $int) {
+                self.0.fetch_add(value, core::sync::atomic::Ordering::Relaxed);
+            }
+
+            /// Adds as a full barrier, and returns the former value.
+            #[inline]
+            pub fn fetch_add(&self, value: $int) -> $int {
+                self.0.fetch_add(value, core::sync::atomic::Ordering::SeqCst)
+            }
+
+            /// Writes `new` if the word holds `old`, as a full barrier.
+            #[inline]
+            pub fn replace(&self, old: $int, new: $int) -> bool {
+                let order = core::sync::atomic::Ordering::SeqCst;
+                self.0.compare_exchange(old, new, order, order).is_ok()
+            }
+        }
+    };
+}
+
+#[cfg(target_arch = "bpf")]
+macro_rules! word {
+    ($name:ident, $int:ty, $atomic:ident) => {
+        #[repr(transparent)]
+        pub struct $name(UnsafeCell<$int>);
+
+        // SAFETY: every access is a single aligned load, store or BPF atomic instruction.
+        unsafe impl Sync for $name {}
+
+        impl $name {
+            #[inline(always)]
+            pub fn get(&self) -> $int {
+                // SAFETY: the cell is valid and aligned.
+                unsafe { self.0.get().read_volatile() }
+            }
+
+            #[inline(always)]
+            pub fn set(&self, value: $int) {
+                // SAFETY: the cell is valid and aligned.
+                unsafe { self.0.get().write_volatile(value) }
+            }
+
+            #[inline(always)]
+            pub fn add(&self, value: $int) {
+                use core::intrinsics::{AtomicOrdering::Relaxed, atomic_xadd};
+                // SAFETY: the cell is valid and aligned.
+                unsafe { atomic_xadd::<$int, $int, { Relaxed }>(self.0.get(), value) };
+            }
+
+            #[inline(always)]
+            pub fn fetch_add(&self, value: $int) -> $int {
+                use core::intrinsics::{AtomicOrdering::SeqCst, atomic_xadd};
+                // SAFETY: the cell is valid and aligned.
+                unsafe { atomic_xadd::<$int, $int, { SeqCst }>(self.0.get(), value) }
+            }
+
+            #[inline(always)]
+            pub fn replace(&self, old: $int, new: $int) -> bool {
+                use core::intrinsics::{AtomicOrdering::SeqCst, atomic_cxchg};
+                // SAFETY: the cell is valid and aligned.
+                unsafe { atomic_cxchg::<$int, { SeqCst }, { SeqCst }>(self.0.get(), old, new).1 }
+            }
+        }
+    };
+}
+
+word!(Word32, u32, AtomicU32);
+word!(Word64, u64, AtomicU64);
+
+/// How often a packet tries for a lock before it goes on without. A packet never waits longer.
+const LOCK_ATTEMPTS: u32 = 512;
+
+/// One writer at a time, and readers that never hold a writer up. The version is odd while a
+/// writer is inside.
+#[repr(C)]
+pub struct SeqLock<T> {
+    version: Word64,
+    value: UnsafeCell<T>,
+}
+
+// SAFETY: writers exclude each other, and readers discard a copy that overlapped a write.
+unsafe impl<T: Plain + Send> Sync for SeqLock<T> {}
+
+impl<T: Plain> SeqLock<T> {
+    /// Runs `update` on the value, or returns `None` if the lock stayed taken.
+    #[inline(always)]
+    pub fn try_update<R>(&self, update: impl FnOnce(&mut T) -> R) -> Option<R> {
+        if !self.try_lock() {
+            return None;
+        }
+        // SAFETY: this caller made the version odd, so it is the only writer.
+        let result = update(unsafe { &mut *self.value.get() });
+        self.version.fetch_add(1);
+        Some(result)
+    }
+
+    #[inline(always)]
+    fn try_lock(&self) -> bool {
+        for _ in 0..LOCK_ATTEMPTS {
+            let version = self.version.get();
+            if version & 1 == 0 && self.version.replace(version, version + 1) {
+                return true;
+            }
+            #[cfg(not(target_arch = "bpf"))]
+            core::hint::spin_loop();
+        }
+        false
+    }
+
+    /// Changes with every update.
+    pub fn version(&self) -> u64 {
+        self.version.get()
+    }
+
+    /// A consistent copy, or `None` if every attempt overlapped a write.
+    #[cfg(not(target_arch = "bpf"))]
+    pub fn try_read(&self) -> Option<T> {
+        use core::mem::MaybeUninit;
+        use core::sync::atomic::{Ordering, fence};
+
+        for _ in 0..LOCK_ATTEMPTS {
+            let version = self.version.get();
+            // SAFETY: the cell is valid. A torn copy stays in `MaybeUninit` and is dropped.
+            let copy = unsafe { self.value.get().cast::<MaybeUninit<T>>().read_volatile() };
+            fence(Ordering::Acquire);
+            if version & 1 == 0 && self.version.get() == version {
+                // SAFETY: no writer was inside during the copy.
+                return Some(unsafe { copy.assume_init() });
+            }
+            core::hint::spin_loop();
+        }
+        None
+    }
+}

@@ -1,0 +1,41 @@
+//! A keyed hash made of the multiplications that BPF has.
+
+/// Random for each run, so that no sender can aim flows at one part of a table.
+pub type Seed = [u64; 6];
+
+const ODD_MIXER: u64 = 0x9e37_79b9_7f4a_7c15;
+
+/// A table key: up to twelve bits of `kind`, and whole words.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Key<const N: usize> {
+    pub kind: u32,
+    pub words: [u64; N],
+}
+
+impl<const N: usize> Key<N> {
+    /// The NH sum of RFC 4418, section 5.2.2, mixed so that the high bits depend on all of it.
+    /// Zero words add nothing, which lets IPv4 keys skip three multiplications.
+    #[inline(always)]
+    pub fn hash(&self, seed: impl Fn(usize) -> u64) -> u64 {
+        let mut sum = u64::from(self.kind);
+        for (position, &word) in self.words.iter().enumerate() {
+            if position < 2 || word != 0 {
+                let keyed = word.wrapping_add(seed(position));
+                sum = sum.wrapping_add((keyed >> 32) * (keyed & 0xffff_ffff));
+            }
+        }
+        remix(sum)
+    }
+}
+
+/// Another hash from a hash.
+#[inline(always)]
+pub const fn remix(hash: u64) -> u64 {
+    (hash ^ hash >> 32).wrapping_add(1).wrapping_mul(ODD_MIXER)
+}
+
+/// Maps a hash onto `0..range` without dividing.
+#[inline(always)]
+pub const fn reduce(hash: u64, range: u32) -> u32 {
+    (((hash >> 32) * range as u64) >> 32) as u32
+}

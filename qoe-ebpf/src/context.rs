@@ -1,0 +1,201 @@
+//! Reads packets and their metadata through the kernel's two context types.
+
+#![allow(unsafe_code, reason = "contexts are raw pointers and helpers are foreign calls")]
+
+use core::arch::asm;
+use core::ffi::c_void;
+use core::mem::{MaybeUninit, offset_of};
+
+use aya_ebpf::bindings::{__sk_buff, xdp_md};
+use aya_ebpf::helpers::{
+    bpf_ktime_get_ns, bpf_skb_load_bytes, bpf_xdp_get_buff_len, bpf_xdp_load_bytes,
+};
+use qoe_common::frame::Frame;
+use qoe_common::shared::Plain;
+
+/// No header of the common case starts further into a frame.
+const MAX_HEAD_OFFSET: u32 = 255;
+
+pub trait Context: Copy {
+    /// The offsets of the fields that bound the linear part of the packet.
+    const DATA: usize;
+    const DATA_END: usize;
+
+    fn as_ptr(self) -> *mut c_void;
+    fn interface(self) -> u32;
+    fn frame_len(self) -> u32;
+    fn segment_len(self) -> u32;
+    /// Fills all of `to`, from any part of the packet, or returns false.
+    fn copy<T: Plain>(self, offset: u32, to: &mut MaybeUninit<T>) -> bool;
+}
+
+#[derive(Clone, Copy)]
+pub struct Xdp(pub *mut xdp_md);
+
+impl Context for Xdp {
+    const DATA: usize = offset_of!(xdp_md, data);
+    const DATA_END: usize = offset_of!(xdp_md, data_end);
+
+    #[inline(always)]
+    fn as_ptr(self) -> *mut c_void {
+        self.0.cast()
+    }
+
+    #[inline(always)]
+    fn interface(self) -> u32 {
+        // SAFETY: the kernel's context is valid while the program runs.
+        unsafe { (*self.0).ingress_ifindex }
+    }
+
+    #[inline(always)]
+    fn frame_len(self) -> u32 {
+        // SAFETY: the helper takes the context.
+        unsafe { bpf_xdp_get_buff_len(self.0) as u32 }
+    }
+
+    /// Native XDP runs before the kernel merges anything.
+    #[inline(always)]
+    fn segment_len(self) -> u32 {
+        0
+    }
+
+    #[inline(always)]
+    fn copy<T: Plain>(self, offset: u32, to: &mut MaybeUninit<T>) -> bool {
+        // SAFETY: `to` has room for the length given.
+        unsafe {
+            bpf_xdp_load_bytes(self.0, offset, to.as_mut_ptr().cast(), size_of::<T>() as u32) == 0
+        }
+    }
+}
+
+#[derive(Clone, Copy)]
+pub struct Skb(pub *mut __sk_buff);
+
+impl Context for Skb {
+    const DATA: usize = offset_of!(__sk_buff, data);
+    const DATA_END: usize = offset_of!(__sk_buff, data_end);
+
+    #[inline(always)]
+    fn as_ptr(self) -> *mut c_void {
+        self.0.cast()
+    }
+
+    #[inline(always)]
+    fn interface(self) -> u32 {
+        // SAFETY: the kernel's context is valid while the program runs.
+        unsafe { (*self.0).ifindex }
+    }
+
+    #[inline(always)]
+    fn frame_len(self) -> u32 {
+        // SAFETY: as above.
+        unsafe { (*self.0).len }
+    }
+
+    #[inline(always)]
+    fn segment_len(self) -> u32 {
+        // SAFETY: as above.
+        unsafe { (*self.0).gso_size }
+    }
+
+    #[inline(always)]
+    fn copy<T: Plain>(self, offset: u32, to: &mut MaybeUninit<T>) -> bool {
+        // SAFETY: `to` has room for the length given.
+        unsafe {
+            bpf_skb_load_bytes(self.0.cast(), offset, to.as_mut_ptr().cast(), size_of::<T>() as u32)
+                == 0
+        }
+    }
+}
+
+/// Headers are made of byte arrays, which LLVM reads a byte at a time unless it knows better.
+#[repr(C, align(8))]
+struct Aligned<T>(MaybeUninit<T>);
+
+/// The whole packet, through a helper call.
+pub struct Whole<C>(pub C);
+
+impl<C: Context> Frame for Whole<C> {
+    #[inline(always)]
+    fn read<T: Plain>(&self, offset: u32) -> Option<T> {
+        let mut value = Aligned(MaybeUninit::uninit());
+        // SAFETY: the helper has filled every byte, and `Plain` allows any.
+        self.0.copy(offset, &mut value.0).then(|| unsafe { value.0.assume_init() })
+    }
+}
+
+/// The packet's linear part, read in place.
+pub struct Head<C>(pub C);
+
+impl<C: Context> Frame for Head<C> {
+    #[inline(always)]
+    fn read<T: Plain>(&self, offset: u32) -> Option<T> {
+        if offset > MAX_HEAD_OFFSET {
+            return None;
+        }
+        let address: *const T;
+        // SAFETY: this only reads the context. It is assembly because the optimiser rewrites
+        // bounds checks into forms that the verifier cannot follow.
+        unsafe {
+            asm!(
+                "{address} = *(u32 *)({context} + {data})",
+                "{end} = *(u32 *)({context} + {data_end})",
+                "{address} += {offset}",
+                "{last} = {address}",
+                "{last} += {len}",
+                "if {last} <= {end} goto +1",
+                "{address} = 0",
+                context = in(reg) self.0.as_ptr(),
+                offset = in(reg) u64::from(offset),
+                address = out(reg) address,
+                end = out(reg) _,
+                last = out(reg) _,
+                data = const C::DATA,
+                data_end = const C::DATA_END,
+                len = const size_of::<T>(),
+                options(nostack, pure, readonly),
+            );
+        }
+        // SAFETY: a non-null address has `size_of::<T>()` bytes of packet after it.
+        (!address.is_null()).then(|| unsafe { read_by_words(address.cast()) })
+    }
+}
+
+/// `read_unaligned` with wide loads. The verifier allows them on packets where the CPU does, but
+/// LLVM will not emit them.
+///
+/// # Safety
+/// `from` must point to `size_of::<T>()` readable bytes.
+#[inline(always)]
+unsafe fn read_by_words<T: Plain>(from: *const u8) -> T {
+    let mut value = Aligned(MaybeUninit::<T>::uninit());
+    let to = value.0.as_mut_ptr().cast::<u8>();
+    let mut done = 0;
+    macro_rules! copy_words {
+        ($($word:ident),*) => {$(
+            while done + size_of::<$word>() <= size_of::<T>() {
+                let word: u64;
+                // SAFETY: the word lies within both values. Widths descend, so it is aligned in `to`.
+                unsafe {
+                    asm!(
+                        concat!("{word} = *(", stringify!($word), " *)({from} + 0)"),
+                        word = lateout(reg) word,
+                        from = in(reg) from.add(done),
+                        options(nostack, pure, readonly),
+                    );
+                    to.add(done).cast::<$word>().write(word as $word);
+                }
+                done += size_of::<$word>();
+            }
+        )*};
+    }
+    copy_words!(u64, u32, u16, u8);
+    // SAFETY: every byte has been written, and `Plain` allows any.
+    unsafe { value.0.assume_init() }
+}
+
+#[inline(always)]
+pub fn now_ns() -> u64 {
+    // SAFETY: the helper takes no arguments.
+    unsafe { bpf_ktime_get_ns() }
+}

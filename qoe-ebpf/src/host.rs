@@ -1,0 +1,108 @@
+//! The kernel as a host for the per-packet code.
+
+use qoe_common::Host;
+use qoe_common::count::{FlowCounters, Unaccounted};
+use qoe_common::frame::Frame;
+use qoe_common::host::Event;
+use qoe_common::key::Point;
+use qoe_common::media::mpegts::{Span, TransportStream};
+use qoe_common::media::{Sighting, Stream};
+use qoe_common::packet::fragment::FirstFragment;
+use qoe_common::packet::{Layer, Packet};
+use qoe_common::table::Table;
+use qoe_common::table::recent::RecentSet;
+
+use crate::context::{self, Context, Head, Whole};
+use crate::maps;
+use crate::steps::{self, Steps};
+
+pub struct Kernel<C>(pub C);
+
+/// Sends steps to their global functions.
+macro_rules! forward {
+    ($($step:ident($($argument:ident: $type:ty),*);)*) => {$(
+        #[inline(always)]
+        fn $step(&self, $($argument: $type),*) -> bool {
+            self.0.$step($($argument),*)
+        }
+    )*};
+}
+
+impl<C: Context + Steps> Host for Kernel<C> {
+    #[inline(always)]
+    fn frame(&self) -> impl Frame {
+        Whole(self.0)
+    }
+
+    #[inline(always)]
+    fn head(&self) -> impl Frame {
+        Head(self.0)
+    }
+
+    #[inline(always)]
+    fn frame_len(&self) -> u32 {
+        self.0.frame_len()
+    }
+
+    #[inline(always)]
+    fn segment_len(&self) -> u32 {
+        self.0.segment_len()
+    }
+
+    #[inline(always)]
+    fn now_ns(&self) -> u64 {
+        context::now_ns()
+    }
+
+    #[inline(always)]
+    fn seed(&self, position: usize) -> u64 {
+        maps::seed(position)
+    }
+
+    #[inline(always)]
+    fn decapsulates(&self) -> bool {
+        maps::DECAPSULATE.load() != 0
+    }
+
+    #[inline(always)]
+    fn flows(&self) -> &impl Table<5, Value = FlowCounters> {
+        &maps::Flows
+    }
+
+    #[inline(always)]
+    fn streams(&self) -> &impl Table<6, Value = Stream> {
+        &maps::Streams
+    }
+
+    #[inline(always)]
+    fn sightings(&self, set: u32) -> Option<&RecentSet<Sighting>> {
+        maps::SIGHTINGS.get(set)
+    }
+
+    #[inline(always)]
+    fn first_fragments(&self, set: u32) -> Option<&RecentSet<FirstFragment>> {
+        maps::FIRST_FRAGMENTS.get(set)
+    }
+
+    #[inline(always)]
+    fn count_unaccounted(&self, point: Point, reason: Unaccounted, packets: u32, bytes: u32) {
+        maps::count_unaccounted(point, reason, packets, bytes);
+    }
+
+    #[inline(always)]
+    fn report(&self, event: Event) {
+        steps::qoe_report((event == Event::FlowTableFull).into());
+    }
+
+    forward! {
+        parse_layer(layer: &mut Layer);
+        parse(packet: &mut Packet);
+        count(packet: &mut Packet);
+        inspect_rtp(packet: &mut Packet);
+        inspect_mpegts(packet: &mut Packet);
+        admit_rtp(packet: &mut Packet);
+        admit_mpegts(packet: &mut Packet);
+        follow_datagram(stream: &mut TransportStream, datagram: Span);
+        follow_packet(stream: &mut TransportStream, rest: Span);
+    }
+}

@@ -1,0 +1,88 @@
+//! The maps, and the settings that the agent fixes before loading.
+
+#![allow(unsafe_code, reason = "the loader finds settings by their symbol")]
+
+use aya_ebpf::Global;
+use aya_ebpf::bindings::BPF_F_MMAPABLE;
+use aya_ebpf::macros::map;
+use aya_ebpf::maps::{Array, PerCpuHashMap};
+use qoe_common::count::{FlowCounters, FlowSlot, Unaccounted};
+use qoe_common::key::Point;
+use qoe_common::media::{Sighting, Stream, StreamSlot};
+use qoe_common::packet::fragment::FirstFragment;
+use qoe_common::shared::Word64;
+use qoe_common::table::recent::{RecentSet, SETS};
+use qoe_common::table::{Seed, Slot, Table};
+
+#[unsafe(no_mangle)]
+static SEED: Seed = [0; 6];
+#[unsafe(no_mangle)]
+pub static DECAPSULATE: Global<u32> = Global::new(0);
+
+#[inline(always)]
+pub fn seed(position: usize) -> u64 {
+    // SAFETY: a plain read, volatile because the loader replaces the value.
+    SEED.get(position).map_or(0, |word| unsafe { core::ptr::read_volatile(word) })
+}
+
+#[map]
+pub static SIGHTINGS: Array<RecentSet<Sighting>> = Array::with_max_entries(SETS, 0);
+#[map]
+pub static FIRST_FRAGMENTS: Array<RecentSet<FirstFragment>> = Array::with_max_entries(SETS, 0);
+/// By observation point. The agent sizes it, and adds each point before attaching.
+#[map]
+static UNACCOUNTED: PerCpuHashMap<u64, [[Word64; 2]; Unaccounted::ALL.len()]> =
+    PerCpuHashMap::with_max_entries(1, 0);
+
+#[inline(always)]
+pub fn count_unaccounted(point: Point, reason: Unaccounted, packets: u32, bytes: u32) {
+    // SAFETY: the agent never deletes an entry, so the reference stays valid.
+    if let Some(counts) = unsafe { UNACCOUNTED.get(point.to_bits()) } {
+        // Atomic although per CPU: on a preemptible kernel one program can interrupt another.
+        counts[reason as usize][0].add(packets.into());
+        counts[reason as usize][1].add(bytes.into());
+    }
+}
+
+/// Declares a table: two arrays that the agent sizes and maps, and two settings.
+macro_rules! table {
+    ($name:ident<$words:literal, $value:ty>: $slots:ident of $slot:ty, $ledger:ident, $len:ident, $capacity:ident) => {
+        #[map]
+        static $slots: Array<$slot> = Array::with_max_entries(1, BPF_F_MMAPABLE);
+        #[map]
+        static $ledger: Array<Word64> = Array::with_max_entries(1, BPF_F_MMAPABLE);
+        #[unsafe(no_mangle)]
+        static $len: Global<u32> = Global::new(0);
+        #[unsafe(no_mangle)]
+        static $capacity: Global<u32> = Global::new(0);
+
+        pub struct $name;
+
+        impl Table<$words> for $name {
+            type Value = $value;
+
+            #[inline(always)]
+            fn slots(&self) -> u32 {
+                $len.load()
+            }
+
+            #[inline(always)]
+            fn capacity(&self) -> u32 {
+                $capacity.load()
+            }
+
+            #[inline(always)]
+            fn slot(&self, index: u32) -> Option<&Slot<$words, $value>> {
+                $slots.get(index)
+            }
+
+            #[inline(always)]
+            fn ledger(&self, index: u32) -> Option<&Word64> {
+                $ledger.get(index)
+            }
+        }
+    };
+}
+
+table!(Flows<5, FlowCounters>: FLOW_SLOTS of FlowSlot, FLOW_LEDGER, FLOW_LEN, FLOW_CAPACITY);
+table!(Streams<6, Stream>: STREAM_SLOTS of StreamSlot, STREAM_LEDGER, STREAM_LEN, STREAM_CAPACITY);

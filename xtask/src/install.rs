@@ -1,0 +1,106 @@
+//! Installs missing tools from Debian's packages and crates.io, saying so.
+
+use std::ffi::OsString;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use anyhow::{Result, ensure};
+
+use crate::process::{Run, as_root, cargo};
+
+pub const DEBIAN_RUSTC: &str = "/usr/bin/rustc";
+pub const DEBIAN_CLIPPY: &str = "/usr/bin/clippy-driver";
+const LLVM_BIN: &str = "/usr/lib/llvm-22/bin";
+const BPF_LINKER_VERSION: &str = "0.13.0";
+
+// Programs, and the package of each.
+const NETWORK_TOOLS: [(&str, &str); 2] = [("ip", "iproute2"), ("nft", "nftables")];
+const TEST_TOOLS: &[(&str, &str)] = &[
+    ("ethtool", "ethtool"),
+    ("tcpdump", "tcpdump"),
+    ("setpriv", "util-linux"),
+    ("ffmpeg", "ffmpeg"),
+    ("prometheus", "prometheus"),
+    ("promtool", "prometheus"),
+];
+
+pub fn network_tools() -> Result<()> {
+    programs(&NETWORK_TOOLS)
+}
+
+pub fn test_tools() -> Result<()> {
+    programs(&[&NETWORK_TOOLS, TEST_TOOLS].concat())
+}
+
+fn programs(wanted: &[(&str, &str)]) -> Result<()> {
+    let missing = wanted.iter().filter(|(program, _)| !is_installed(program));
+    let mut packages: Vec<&str> = missing.map(|&(_, package)| package).collect();
+    packages.dedup();
+    apt_install(&packages)
+}
+
+pub fn lint_tools() -> Result<()> {
+    for (subcommand, component) in [("fmt", "rustfmt"), ("clippy", "clippy")] {
+        if cargo().args([subcommand, "--version"]).answer().is_none() {
+            eprintln!("xtask: installing {component} with rustup");
+            Command::new("rustup").args(["component", "add", component]).run()?;
+        }
+    }
+    debian_packages(&["rustc-web", "libstd-rust-web-dev-bpf", "rust-web-clippy"])
+}
+
+/// Debian's compiler has the BPF target that rustup's stable one lacks.
+pub fn debian_bpf_toolchain() -> Result<()> {
+    debian_packages(&["rustc-web", "libstd-rust-web-dev-bpf", "llvm-22-dev"])?;
+    let version = Command::new("bpf-linker").arg("--version").answer();
+    if !version.is_some_and(|version| version.contains(BPF_LINKER_VERSION)) {
+        eprintln!("xtask: installing bpf-linker {BPF_LINKER_VERSION} with cargo");
+        cargo()
+            .args(["install", "bpf-linker", "--version", BPF_LINKER_VERSION, "--locked"])
+            .args(["--no-default-features", "--features", "llvm-22"])
+            .env("PATH", path_with_llvm()?)
+            .run()?;
+    }
+    Ok(())
+}
+
+pub fn path_with_llvm() -> Result<OsString> {
+    Ok(std::env::join_paths(std::iter::once(PathBuf::from(LLVM_BIN)).chain(search_path()))?)
+}
+
+fn search_path() -> Vec<PathBuf> {
+    std::env::split_paths(&std::env::var_os("PATH").unwrap_or_default()).collect()
+}
+
+fn is_installed(program: &str) -> bool {
+    // Tests run as root, whose path has the system folders too.
+    let folders = search_path().into_iter().chain(["/usr/sbin".into(), "/sbin".into()]);
+    folders.map(|folder| folder.join(program)).any(|path| path.is_file())
+}
+
+fn debian_packages(packages: &[&str]) -> Result<()> {
+    let is_missing = |package: &&str| {
+        let mut query = Command::new("dpkg-query");
+        query.args(["--show", "--showformat=${db:Status-Status}", package]);
+        query.answer().as_deref() != Some("installed")
+    };
+    apt_install(&packages.iter().copied().filter(is_missing).collect::<Vec<_>>())
+}
+
+fn apt_install(packages: &[&str]) -> Result<()> {
+    if packages.is_empty() {
+        return Ok(());
+    }
+    let names = packages.join(" ");
+    ensure!(
+        Path::new("/usr/bin/apt-get").exists(),
+        "install your system's equivalent of these Debian packages: {names}"
+    );
+    eprintln!("xtask: installing with apt-get: {names}");
+    as_root("apt-get").args(["update", "--quiet=2"]).run()?;
+    as_root("env")
+        .args(["DEBIAN_FRONTEND=noninteractive", "apt-get", "install"])
+        .args(["--yes", "--quiet=2", "--no-install-recommends"])
+        .args(packages)
+        .run()
+}

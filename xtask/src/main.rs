@@ -1,0 +1,86 @@
+//! `cargo xtask`: everything that a developer runs.
+
+mod ebpf;
+mod install;
+mod process;
+
+use std::process::ExitCode;
+
+use anyhow::Result;
+use clap::Parser;
+
+use crate::process::{Run, as_root, cargo, is_root, target_dir};
+
+#[derive(Parser)]
+#[command(bin_name = "cargo xtask")]
+enum Task {
+    /// Build the agent and score a stream on a lossy link between network namespaces
+    Demo {
+        /// Passed on to `qoe-agent demo`
+        #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
+        arguments: Vec<String>,
+    },
+    /// Install what is missing and run every test, the kernel ones too
+    Test {
+        /// Passed on to `cargo test`
+        #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
+        arguments: Vec<String>,
+    },
+    /// Run rustfmt, `cargo check` and clippy on all code, with warnings denied
+    Lint,
+    /// Rebuild the embedded BPF object from its sources
+    BuildEbpf {
+        /// Use this rustup toolchain (a nightly with rust-src) instead of Debian's compiler
+        #[arg(long)]
+        toolchain: Option<String>,
+    },
+}
+
+fn main() -> ExitCode {
+    let outcome = match Task::parse() {
+        Task::Demo { arguments } => demo(&arguments),
+        Task::Test { arguments } => test(&arguments),
+        Task::Lint => lint(),
+        Task::BuildEbpf { toolchain } => ebpf::build(toolchain.as_deref()),
+    };
+    if let Err(error) = &outcome {
+        eprintln!("xtask: {error:#}");
+    }
+    outcome.map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS)
+}
+
+fn demo(arguments: &[String]) -> Result<()> {
+    install::network_tools()?;
+    cargo().args(["build", "--release", "--locked"]).run()?;
+    as_root(target_dir().join("release/qoe-agent")).arg("demo").args(arguments).run()
+}
+
+fn test(arguments: &[String]) -> Result<()> {
+    install::test_tools()?;
+    let mut test = cargo();
+    if !is_root() {
+        // Only the test programs run as root, so the build stays the user's own.
+        test.args(["--config", r#"target.'cfg(unix)'.runner = "sudo --preserve-env""#]);
+    }
+    test.args(["test", "--workspace", "--locked"]).args(arguments);
+    test.args(arguments.iter().all(|argument| argument != "--").then_some("--"));
+    // Tests that need root are marked as ignored, so that a plain `cargo test` passes anywhere.
+    test.arg("--include-ignored");
+    if std::env::var_os("QOE_CORPUS").is_none() {
+        eprintln!(
+            "xtask: SKIPPING the corpus tests: QOE_CORPUS does not name a folder of captures"
+        );
+        test.args(["--skip", "corpus_"]);
+    }
+    test.run()
+}
+
+fn lint() -> Result<()> {
+    install::lint_tools()?;
+    cargo().args(["fmt", "--all", "--check"]).run()?;
+    cargo().args(["check", "--workspace", "--locked"]).run()?;
+    cargo()
+        .args(["clippy", "--workspace", "--all-targets", "--locked", "--", "--deny=warnings"])
+        .run()?;
+    ebpf::clippy()
+}
