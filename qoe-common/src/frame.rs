@@ -22,6 +22,30 @@ pub trait Frame {
     }
 }
 
+/// A range of a frame's bytes.
+#[derive(Clone, Copy, Debug)]
+pub struct Span {
+    pub start: u32,
+    pub end: u32,
+}
+
+impl Span {
+    #[inline(always)]
+    pub(crate) const fn new(start: u32, len: u32) -> Self {
+        Self { start, end: start.wrapping_add(len) }
+    }
+
+    #[inline(always)]
+    pub(crate) const fn len(self) -> u32 {
+        self.end.wrapping_sub(self.start)
+    }
+
+    #[inline(always)]
+    pub(crate) const fn skip(self, bytes: u32) -> Self {
+        Self { start: self.start.wrapping_add(bytes), end: self.end }
+    }
+}
+
 impl Frame for &[u8] {
     #[inline(always)]
     fn read<T: Plain>(&self, offset: u32) -> Option<T> {

@@ -1,9 +1,9 @@
 //! What the per-packet code needs from the place where it runs.
 
 use crate::count::{self, FlowCounters, Unaccounted};
-use crate::frame::Frame;
+use crate::frame::{Frame, Span};
 use crate::key::Point;
-use crate::media::mpegts::{self, Span, TransportStream};
+use crate::media::mpegts::{self, TransportStream};
 use crate::media::{self, Sighting, Stream};
 use crate::packet::fragment::FirstFragment;
 use crate::packet::{self, Layer, Packet};

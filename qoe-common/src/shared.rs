@@ -157,6 +157,28 @@ word!(Word64, u64, AtomicU64);
 /// How often a packet tries for a lock before it goes on without. A packet never waits longer.
 const LOCK_ATTEMPTS: u32 = 512;
 
+#[inline(always)]
+fn try_lock(version: &Word64) -> bool {
+    let seen = version.get();
+    seen & 1 == 0 && version.replace(seen, seen + 1)
+}
+
+/// Returns 1 with the lock taken, or 0. A global BPF function, so its loop is verified once.
+#[cfg_attr(target_arch = "bpf", unsafe(no_mangle))]
+#[inline(never)]
+extern "C" fn qoe_wait_for_lock(version: *const Word64) -> u32 {
+    // SAFETY: the one caller passes a reference. The verifier still wants to see it checked.
+    let Some(version) = (unsafe { version.as_ref() }) else { return 0 };
+    for _ in 0..LOCK_ATTEMPTS {
+        if try_lock(version) {
+            return 1;
+        }
+        #[cfg(not(target_arch = "bpf"))]
+        core::hint::spin_loop();
+    }
+    0
+}
+
 /// One writer at a time, and readers that never hold a writer up. The version is odd while a
 /// writer is inside.
 #[repr(C)]
@@ -172,26 +194,13 @@ impl<T: Plain> SeqLock<T> {
     /// Runs `update` on the value, or returns `None` if the lock stayed taken.
     #[inline(always)]
     pub fn try_update<R>(&self, update: impl FnOnce(&mut T) -> R) -> Option<R> {
-        if !self.try_lock() {
+        if !try_lock(&self.version) && qoe_wait_for_lock(&raw const self.version) == 0 {
             return None;
         }
         // SAFETY: this caller made the version odd, so it is the only writer.
         let result = update(unsafe { &mut *self.value.get() });
         self.version.fetch_add(1);
         Some(result)
-    }
-
-    #[inline(always)]
-    fn try_lock(&self) -> bool {
-        for _ in 0..LOCK_ATTEMPTS {
-            let version = self.version.get();
-            if version & 1 == 0 && self.version.replace(version, version + 1) {
-                return true;
-            }
-            #[cfg(not(target_arch = "bpf"))]
-            core::hint::spin_loop();
-        }
-        false
     }
 
     /// Changes with every update.

@@ -169,7 +169,7 @@ impl<C: Context> Frame for Head<C> {
 #[inline(always)]
 unsafe fn read_by_words<T: Plain>(from: *const u8) -> T {
     let mut value = Aligned(MaybeUninit::<T>::uninit());
-    let to = value.0.as_mut_ptr().cast::<u8>();
+    let to = value.0.as_mut_ptr();
     let mut done = 0;
     macro_rules! copy_words {
         ($($word:ident),*) => {$(
@@ -183,7 +183,7 @@ unsafe fn read_by_words<T: Plain>(from: *const u8) -> T {
                         from = in(reg) from.add(done),
                         options(nostack, pure, readonly),
                     );
-                    to.add(done).cast::<$word>().write(word as $word);
+                    to.byte_add(done).cast::<$word>().write(word as $word);
                 }
                 done += size_of::<$word>();
             }

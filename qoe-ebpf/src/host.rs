@@ -2,10 +2,10 @@
 
 use qoe_common::Host;
 use qoe_common::count::{FlowCounters, Unaccounted};
-use qoe_common::frame::Frame;
+use qoe_common::frame::{Frame, Span};
 use qoe_common::host::Event;
 use qoe_common::key::Point;
-use qoe_common::media::mpegts::{Span, TransportStream};
+use qoe_common::media::mpegts::TransportStream;
 use qoe_common::media::{Sighting, Stream};
 use qoe_common::packet::fragment::FirstFragment;
 use qoe_common::packet::{Layer, Packet};

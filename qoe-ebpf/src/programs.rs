@@ -1,5 +1,7 @@
 //! The entry points.
 
+#![allow(clippy::needless_pass_by_value, reason = "aya's macros pass the context by value")]
+
 use aya_ebpf::bindings::{TC_ACT_UNSPEC, xdp_action};
 use aya_ebpf::macros::{classifier, xdp};
 use aya_ebpf::programs::{TcContext, XdpContext};

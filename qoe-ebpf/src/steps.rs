@@ -9,7 +9,8 @@
 use aya_ebpf::bindings::{__sk_buff, xdp_md};
 use aya_log_ebpf::warn;
 use qoe_common::count;
-use qoe_common::media::mpegts::{self, Span, TransportStream};
+use qoe_common::frame::Span;
+use qoe_common::media::mpegts::{self, TransportStream};
 use qoe_common::media::{self, admission};
 use qoe_common::packet::{self, Layer, Packet};
 

@@ -17,7 +17,6 @@ const BPF_LINKER_VERSION: &str = "0.13.0";
 const NETWORK_TOOLS: [(&str, &str); 2] = [("ip", "iproute2"), ("nft", "nftables")];
 const TEST_TOOLS: &[(&str, &str)] = &[
     ("ethtool", "ethtool"),
-    ("tcpdump", "tcpdump"),
     ("setpriv", "util-linux"),
     ("ffmpeg", "ffmpeg"),
     ("prometheus", "prometheus"),

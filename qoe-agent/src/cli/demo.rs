@@ -82,7 +82,7 @@ pub fn run(arguments: &Arguments) -> Result<()> {
         Format::Table => {}
         Format::Json => output::json(&serde_json::json!({ "seconds": moments }))?,
         Format::Csv => {
-            output::csv(["second", "dropped", "lost", "mos"], moments.iter().map(Moment::csv_row))?
+            output::csv(["second", "dropped", "lost", "mos"], moments.iter().map(Moment::csv_row))?;
         }
     }
     Ok(())

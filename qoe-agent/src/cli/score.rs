@@ -76,7 +76,7 @@ pub fn run(arguments: &Arguments) -> Result<()> {
         )?,
         Format::Table if causes.is_empty() => writeln!(io::stdout(), "MOS {mos}")?,
         Format::Table => {
-            writeln!(io::stdout(), "MOS {mos} (extrapolated in {})", causes.join(" and "))?
+            writeln!(io::stdout(), "MOS {mos} (extrapolated in {})", causes.join(" and "))?;
         }
     }
     Ok(())

@@ -72,7 +72,7 @@ impl StreamEstimator {
         let (sequence, transport) = (&state.rtp.sequence.counts, &state.mpegts.counts);
         if self.ssrc.is_some() {
             let numbered = state.traffic.datagrams - sequence.duplicates;
-            // Random numbers are strays, or else leave gaps far longer than the runs between them.
+            // Random sequence numbers are nearly all strays.
             numbered >= MIN_RTP_PACKETS && sequence.strays * 4 <= numbered
         } else {
             transport.packets >= 4

@@ -1,6 +1,7 @@
 //! Collects the samples of one scrape.
 
 use std::collections::BTreeMap;
+use std::fmt::Display;
 
 use prometheus::proto::{Counter, Gauge, LabelPair, Metric, MetricFamily, MetricType};
 
@@ -11,29 +12,59 @@ pub type Labels = Vec<(&'static str, String)>;
 pub struct Families(BTreeMap<&'static str, MetricFamily>);
 
 impl Families {
-    pub fn counter(&mut self, name: &'static str, help: &str, labels: &Labels, value: u64) {
-        let (mut metric, mut counter) = (labelled(labels), Counter::default());
-        counter.set_value(value as f64);
-        metric.set_counter(counter);
-        self.push(name, help, MetricType::COUNTER, metric);
+    pub fn at(&mut self, labels: Labels) -> Samples<'_> {
+        Samples { families: self, labels }
     }
 
-    pub fn gauge(
+    pub fn into_vec(self) -> Vec<MetricFamily> {
+        self.0.into_values().collect()
+    }
+}
+
+/// Adds samples that share their labels.
+pub struct Samples<'a> {
+    families: &'a mut Families,
+    labels: Labels,
+}
+
+impl Samples<'_> {
+    /// The same labels and one more.
+    pub fn with(&mut self, name: &'static str, value: impl Display) -> Samples<'_> {
+        self.families.at([&self.labels[..], &[(name, value.to_string())]].concat())
+    }
+
+    pub fn counter(&mut self, name: &'static str, help: &str, value: impl Into<Option<u64>>) {
+        if let Some(value) = value.into() {
+            let mut counter = Counter::default();
+            counter.set_value(value as f64);
+            self.add(name, help, MetricType::COUNTER, |metric| metric.set_counter(counter));
+        }
+    }
+
+    pub fn gauge(&mut self, name: &'static str, help: &str, value: impl Into<Option<f64>>) {
+        if let Some(value) = value.into() {
+            let mut gauge = Gauge::default();
+            gauge.set_value(value);
+            self.add(name, help, MetricType::GAUGE, |metric| metric.set_gauge(gauge));
+        }
+    }
+
+    fn add(
         &mut self,
         name: &'static str,
         help: &str,
-        labels: &Labels,
-        value: impl Into<Option<f64>>,
+        kind: MetricType,
+        fill: impl FnOnce(&mut Metric),
     ) {
-        let Some(value) = value.into() else { return };
-        let (mut metric, mut gauge) = (labelled(labels), Gauge::default());
-        gauge.set_value(value);
-        metric.set_gauge(gauge);
-        self.push(name, help, MetricType::GAUGE, metric);
-    }
-
-    fn push(&mut self, name: &'static str, help: &str, kind: MetricType, metric: Metric) {
-        let family = self.0.entry(name).or_insert_with(|| {
+        let pair = |(name, value): &(&str, String)| {
+            let mut pair = LabelPair::default();
+            pair.set_name((*name).into());
+            pair.set_value(value.clone());
+            pair
+        };
+        let mut metric = Metric::from_label(self.labels.iter().map(pair).collect());
+        fill(&mut metric);
+        let family = self.families.0.entry(name).or_insert_with(|| {
             let mut family = MetricFamily::default();
             family.set_name(name.into());
             family.set_help(help.into());
@@ -42,23 +73,4 @@ impl Families {
         });
         family.mut_metric().push(metric);
     }
-
-    pub fn into_vec(self) -> Vec<MetricFamily> {
-        self.0.into_values().collect()
-    }
-}
-
-fn labelled(labels: &Labels) -> Metric {
-    let pair = |(name, value): &(&str, String)| {
-        let mut pair = LabelPair::default();
-        pair.set_name((*name).into());
-        pair.set_value(value.clone());
-        pair
-    };
-    Metric::from_label(labels.iter().map(pair).collect())
-}
-
-/// `labels` and one more.
-pub fn with(labels: &Labels, name: &'static str, value: impl Into<String>) -> Labels {
-    labels.iter().cloned().chain([(name, value.into())]).collect()
 }

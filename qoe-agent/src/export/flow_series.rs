@@ -2,9 +2,9 @@
 
 use std::collections::HashSet;
 
-use super::families::{Families, Labels};
+use super::families::{Families, Labels, Samples};
 use super::metrics::point_labels;
-use crate::report::{Flow, FlowCount, Report};
+use crate::report::{Flow, FlowCount, MpegTs, Qoe, Report, Rtp};
 
 pub fn add(out: &mut Families, report: &Report, cap: usize) {
     let chosen = choose(report, cap);
@@ -12,12 +12,7 @@ pub fn add(out: &mut Families, report: &Report, cap: usize) {
         add_flow(out, &report.describe(flow), point_labels(report, flow.key.point()));
     }
     let omitted = (report.flows.len() - chosen.len()) as f64;
-    out.gauge(
-        "qoe_flows_without_series",
-        "Flows left out of the per-flow series by the cap.",
-        &Labels::new(),
-        omitted,
-    );
+    out.at(Labels::new()).gauge("qoe_flows_without_series", "Flows left out by the cap.", omitted);
 }
 
 /// Half the cap goes to each list, and what one leaves unused to the other.
@@ -45,99 +40,44 @@ fn add_flow(out: &mut Families, flow: &Flow<'_>, mut labels: Labels) {
         ("dst", flow.tuple.dst.to_string()),
         ("dst_port", port(flow.tuple.dst_port)),
     ]);
-    let at = &labels;
-    out.counter("qoe_flow_packets_total", "Packets of one flow.", at, flow.count.packets);
-    out.counter("qoe_flow_bytes_total", "IP bytes of one flow.", at, flow.count.bytes);
-
+    let mut at = out.at(labels);
+    at.counter("qoe_flow_packets_total", "Packets of one flow.", flow.count.packets);
+    at.counter("qoe_flow_bytes_total", "IP bytes of one flow.", flow.count.bytes);
     if let Some(qoe) = flow.qoe {
-        let is_extrapolated = u8::from(!qoe.extrapolation.causes().is_empty());
-        out.gauge(
-            "qoe_flow_mos",
-            "The video's score over the last 8 s, from 1 to 5.",
-            at,
-            qoe.mos.0,
-        );
-        out.gauge(
-            "qoe_flow_mos_extrapolated",
-            "1 if the video is outside the model's range.",
-            at,
-            f64::from(is_extrapolated),
-        );
-        out.gauge(
-            "qoe_flow_loss_ratio",
-            "Share of the video's packets lost in the last 8 s.",
-            at,
-            qoe.loss_ratio.0,
-        );
-        out.gauge(
-            "qoe_flow_loss_burst_packets",
-            "Mean run of lost packets in the last 8 s.",
-            at,
-            qoe.burst_length,
-        );
-        out.gauge(
-            "qoe_flow_video_bytes_per_second",
-            "The video's payload rate as sent.",
-            at,
-            qoe.bitrate_bps.0 / 8.0,
-        );
+        add_score(&mut at, qoe);
+    }
+    if let Some(mpegts) = flow.mpegts {
+        add_mpegts(&mut at, mpegts);
     }
     // One stream stands for the flow, so that a flow with many cannot multiply its series.
     let scored = flow.rtp.iter().find(|rtp| flow.qoe.is_some_and(|qoe| qoe.ssrc == Some(rtp.ssrc)));
     if let Some(rtp) = scored.or_else(|| flow.rtp.iter().max_by_key(|rtp| rtp.packets)) {
-        let at = &super::families::with(at, "ssrc", rtp.ssrc.to_string());
-        out.gauge(
-            "qoe_flow_rtp_lost_packets",
-            "Packets missing since the stream began; late ones lower it.",
-            at,
-            rtp.lost as f64,
-        );
-        out.counter(
-            "qoe_flow_rtp_reordered_packets_total",
-            "Packets that came after a later one.",
-            at,
-            rtp.reordered,
-        );
-        out.counter(
-            "qoe_flow_rtp_duplicate_packets_total",
-            "Packets that came again.",
-            at,
-            rtp.duplicates,
-        );
-        out.gauge(
-            "qoe_flow_rtp_jitter_seconds",
-            "Interarrival jitter (RFC 3550).",
-            at,
-            rtp.jitter_ms.map(|ms| ms / 1e3),
-        );
-        out.gauge(
-            "qoe_flow_rtp_frames_per_second",
-            "Frame rate, from timestamps.",
-            at,
-            rtp.fps.map(|fps| fps.0),
-        );
+        add_rtp(&mut at.with("ssrc", rtp.ssrc), rtp);
     }
-    if let Some(ts) = flow.mpegts {
-        if let Some(errors) = ts.continuity_errors {
-            out.counter(
-                "qoe_flow_mpegts_continuity_errors_total",
-                "Continuity counter errors.",
-                at,
-                errors,
-            );
-        }
-        let delay_factor = ts.delay_factor_ms.map(|ms| ms / 1e3);
-        out.gauge(
-            "qoe_flow_mdi_delay_factor_seconds",
-            "Delay factor (RFC 4445).",
-            at,
-            delay_factor,
-        );
-        out.gauge(
-            "qoe_flow_mdi_lost_packets_per_second",
-            "Media loss rate (RFC 4445).",
-            at,
-            ts.media_loss_rate_pps,
-        );
-    }
+}
+
+fn add_score(at: &mut Samples<'_>, qoe: &Qoe) {
+    let is_outside = f64::from(u8::from(!qoe.extrapolation.causes().is_empty()));
+    at.gauge("qoe_flow_mos", "The score over the last 8 s, from 1 to 5.", qoe.mos.0);
+    at.gauge("qoe_flow_mos_extrapolated", "1 outside the model's range.", is_outside);
+    at.gauge("qoe_flow_loss_ratio", "Share of packets lost in the last 8 s.", qoe.loss_ratio.0);
+    at.gauge("qoe_flow_loss_burst_packets", "Mean run of lost packets.", qoe.burst_length);
+    at.gauge("qoe_flow_video_bytes_per_second", "Payload rate as sent.", qoe.bitrate_bps.0 / 8.0);
+}
+
+fn add_rtp(at: &mut Samples<'_>, rtp: &Rtp) {
+    let (jitter, fps) = (rtp.jitter_ms.map(|ms| ms / 1e3), rtp.fps.map(|fps| fps.0));
+    at.gauge("qoe_flow_rtp_lost_packets", "Missing since the stream began.", rtp.lost as f64);
+    at.counter("qoe_flow_rtp_reordered_packets_total", "Packets that came late.", rtp.reordered);
+    at.counter("qoe_flow_rtp_duplicate_packets_total", "Packets that came again.", rtp.duplicates);
+    at.gauge("qoe_flow_rtp_jitter_seconds", "Interarrival jitter (RFC 3550).", jitter);
+    at.gauge("qoe_flow_rtp_frames_per_second", "Frame rate, from timestamps.", fps);
+}
+
+fn add_mpegts(at: &mut Samples<'_>, mpegts: &MpegTs) {
+    let (errors, loss_rate) = (mpegts.continuity_errors, mpegts.media_loss_rate_pps);
+    let delay_factor = mpegts.delay_factor_ms.map(|ms| ms / 1e3);
+    at.counter("qoe_flow_mpegts_continuity_errors_total", "Continuity counter errors.", errors);
+    at.gauge("qoe_flow_mdi_delay_factor_seconds", "Delay factor (RFC 4445).", delay_factor);
+    at.gauge("qoe_flow_mdi_lost_packets_per_second", "Media loss rate (RFC 4445).", loss_rate);
 }

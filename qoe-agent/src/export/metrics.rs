@@ -3,7 +3,7 @@
 use prometheus::TextEncoder;
 use qoe_common::key::Point;
 
-use super::families::{Families, Labels, with};
+use super::families::{Families, Labels};
 use super::flow_series;
 use super::routes::Api;
 use crate::agent::Published;
@@ -27,84 +27,39 @@ pub(super) fn point_labels(report: &Report, point: Point) -> Labels {
 fn add_interfaces(out: &mut Families, published: &Published) {
     let report = &published.report;
     for (&point, totals) in &report.points {
-        let at = &point_labels(report, point);
-        out.counter("qoe_packets_total", "Packets that the hook saw.", at, totals.total().packets);
-        out.counter("qoe_bytes_total", "IP bytes that the hook saw.", at, totals.total().bytes);
+        let mut at = out.at(point_labels(report, point));
+        at.counter("qoe_packets_total", "Packets that the hook saw.", totals.total().packets);
+        at.counter("qoe_bytes_total", "IP bytes that the hook saw.", totals.total().bytes);
         for (reason, count) in totals.unaccounted() {
-            let at = &with(at, "reason", reason);
-            out.counter(
-                "qoe_unaccounted_packets_total",
-                "Packets that went into no flow.",
-                at,
-                count.packets,
-            );
-            out.counter(
-                "qoe_unaccounted_bytes_total",
-                "IP bytes that went into no flow.",
-                at,
-                count.bytes,
-            );
+            let mut at = at.with("reason", reason);
+            at.counter("qoe_unaccounted_packets_total", "Packets in no flow.", count.packets);
+            at.counter("qoe_unaccounted_bytes_total", "IP bytes in no flow.", count.bytes);
         }
         let ended = totals.in_ended_flows;
-        out.counter(
-            "qoe_expired_flows_total",
-            "Flows that ended by being idle.",
-            at,
-            totals.ended_flows,
-        );
-        out.counter(
-            "qoe_expired_packets_total",
-            "Packets of flows that have ended.",
-            at,
-            ended.packets,
-        );
-        out.counter(
-            "qoe_expired_bytes_total",
-            "IP bytes of flows that have ended.",
-            at,
-            ended.bytes,
-        );
-        out.gauge("qoe_flows", "Flows in the table.", at, totals.live_flows as f64);
+        at.counter("qoe_expired_flows_total", "Flows that went idle.", totals.ended_flows);
+        at.counter("qoe_expired_packets_total", "Packets of expired flows.", ended.packets);
+        at.counter("qoe_expired_bytes_total", "IP bytes of expired flows.", ended.bytes);
+        at.gauge("qoe_flows", "Flows in the table.", totals.live_flows as f64);
         let videos = report.videos().filter(|(flow, _)| flow.key.point() == point).count();
-        out.gauge("qoe_video_flows", "Flows that have a score.", at, videos as f64);
-    }
-    for (&point, hook) in &published.hooks {
-        let at = &with(&point_labels(report, point), "hook", hook.name());
-        out.gauge("qoe_hook_info", "The hook that counts at this point.", at, 1.0);
+        at.gauge("qoe_video_flows", "Flows that have a score.", videos as f64);
+        if let Some(hook) = published.hooks.get(&point) {
+            at.with("hook", hook.name()).gauge("qoe_hook_info", "The hook that counts here.", 1.0);
+        }
     }
 }
 
 fn add_health(out: &mut Families, published: &Published, node: Option<&str>) {
-    let (report, none) = (&published.report, &Labels::new());
-    let identity = &vec![
-        ("version", env!("CARGO_PKG_VERSION").into()),
-        ("node", node.unwrap_or_default().into()),
-    ];
-    out.gauge("qoe_agent_info", "The agent's version and configured name.", identity, 1.0);
+    let (report, mut at) = (&published.report, out.at(Labels::new()));
+    let mut identity = at.with("version", env!("CARGO_PKG_VERSION"));
+    identity.with("node", node.unwrap_or_default()).gauge("qoe_agent_info", "This agent.", 1.0);
     let age = published.taken.elapsed().as_secs_f64();
-    out.gauge(
-        "qoe_snapshot_age_seconds",
-        "Age of the snapshot that these metrics come from.",
-        none,
-        age,
-    );
+    at.gauge("qoe_snapshot_age_seconds", "Age of the snapshot being served.", age);
     for (name, table) in [("flows", report.flow_table), ("streams", report.stream_table)] {
-        let at = &with(none, "table", name);
-        out.gauge("qoe_table_entries", "Entries in use.", at, table.occupied as f64);
-        out.gauge(
-            "qoe_table_capacity_entries",
-            "The most entries that the table takes.",
-            at,
-            f64::from(table.capacity),
-        );
-        out.counter(
-            "qoe_table_refusals_total",
-            "Times that the table was too full for a new entry.",
-            at,
-            table.refusals,
-        );
+        let mut at = at.with("table", name);
+        at.gauge("qoe_table_entries", "Entries in use.", table.occupied as f64);
+        at.gauge("qoe_table_capacity_entries", "The table's limit.", f64::from(table.capacity));
+        at.counter("qoe_table_refusals_total", "New entries that found it full.", table.refusals);
     }
-    let help =
-        "Media packets that were counted but not tracked, because another CPU held their stream.";
-    out.counter("qoe_media_skipped_packets_total", help, none, report.skipped_media_packets);
+    let help = "Media packets counted but not tracked, because another CPU held their stream.";
+    at.counter("qoe_media_skipped_packets_total", help, report.skipped_media_packets);
 }

@@ -24,8 +24,15 @@ impl Interface {
         use LinkLayerType as Type;
         match self.layer {
             Type::Ether | Type::Loopback => Ok(Link::ETHERNET),
-            Type::None | Type::Void | Type::Ppp | Type::Rawip => Ok(Link::IP),
-            Type::Tunnel | Type::Tunnel6 | Type::Sit | Type::Ipgre | Type::Ip6gre => Ok(Link::IP),
+            Type::None
+            | Type::Void
+            | Type::Ppp
+            | Type::Rawip
+            | Type::Tunnel
+            | Type::Tunnel6
+            | Type::Sit
+            | Type::Ipgre
+            | Type::Ip6gre => Ok(Link::IP),
             other => bail!(
                 "{} has link type {other}; only Ethernet and bare IP links can be watched",
                 self.name
@@ -47,10 +54,11 @@ impl Interface {
                 LinkAttribute::IfName(name) => interface.name = name,
                 LinkAttribute::Controller(index) => interface.controller = Some(index),
                 LinkAttribute::LinkInfo(info) => {
-                    interface.is_bond = info.contains(&LinkInfo::Kind(InfoKind::Bond))
+                    interface.is_bond = info.contains(&LinkInfo::Kind(InfoKind::Bond));
                 }
                 LinkAttribute::Xdp(xdp) => {
-                    interface.has_xdp_program = !xdp.contains(&LinkXdp::Attached(XdpAttached::None))
+                    interface.has_xdp_program =
+                        !xdp.contains(&LinkXdp::Attached(XdpAttached::None));
                 }
                 _ => {}
             }

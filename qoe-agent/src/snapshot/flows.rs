@@ -213,7 +213,9 @@ mod tests {
         let Bench { table, mut reader } = bench(8);
         let twins = [insert(&table, 1), insert(&table, 1)];
         for (now, packets) in [(1, 2), (2, 4)] {
-            twins.iter().for_each(|&twin| add(twin, 1));
+            for twin in twins {
+                add(twin, 1);
+            }
             let report = read(&mut reader, &table, now);
             assert_eq!(
                 report.flows.iter().map(|flow| flow.count.packets).collect::<Vec<_>>(),

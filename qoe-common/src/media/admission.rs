@@ -3,7 +3,7 @@
 //! A quarter of all random datagrams start like RTP. So the first packet of a source is only
 //! remembered, and a stream starts when a second one follows on from it.
 
-use super::mpegts::{self, Span};
+use super::mpegts;
 use super::rtp::RtpHeader;
 use super::sequence::MAX_MISORDER;
 use super::{Stream, update};
@@ -80,8 +80,7 @@ pub fn admit_rtp(host: &impl Host, packet: &mut Packet) -> bool {
 #[inline(always)]
 pub fn admit_mpegts(host: &impl Host, packet: &mut Packet) -> bool {
     let frame = host.frame();
-    let end = packet.payload_offset.wrapping_add(packet.payload_len);
-    let sync_bytes = mpegts::leading_sync_bytes(&frame, Span { start: packet.payload_offset, end });
+    let sync_bytes = mpegts::leading_sync_bytes(&frame, packet.payload());
     if sync_bytes == 0 || packet.carries_mpegts != 0 && super::find(host, packet, None).is_some() {
         return false;
     }

@@ -9,13 +9,13 @@ pub mod sequence;
 
 pub use admission::Sighting;
 
-use crate::frame::Frame;
+use crate::frame::{Frame, Span};
 use crate::host::Host;
 use crate::key::StreamKey;
 use crate::packet::Packet;
 use crate::shared::{SeqLock, Word32, Word64, plain_struct};
 use crate::table::{Slot, Table};
-use mpegts::{Span, TransportStream};
+use mpegts::TransportStream;
 use rtp::{RtpHeader, RtpSource};
 use sequence::Arrival;
 
@@ -109,7 +109,12 @@ pub fn inspect_rtp(host: &impl Host, packet: &mut Packet) -> bool {
                     state.mpegts.lose_track();
                 }
                 if matches!(arrival, Arrival::Ahead | Arrival::Restart) {
-                    add_mpegts(host, state, packet, header.payload_offset, header.payload_len);
+                    add_mpegts(
+                        host,
+                        state,
+                        packet,
+                        Span::new(header.payload_offset, header.payload_len),
+                    );
                 }
             }
         },
@@ -131,8 +136,11 @@ pub fn inspect_mpegts(host: &impl Host, packet: &mut Packet) -> bool {
                 state.mpegts.lose_track();
                 packet.carries_mpegts = 1;
             }
+            if state.mpegts.is_repeat(&host.frame(), packet.payload()) {
+                return true;
+            }
             state.traffic.add(packet.payload_len, now_ns);
-            add_mpegts(host, state, packet, packet.payload_offset, packet.payload_len);
+            add_mpegts(host, state, packet, packet.payload());
             !state.mpegts.has_given_up()
         },
     )
@@ -140,10 +148,9 @@ pub fn inspect_mpegts(host: &impl Host, packet: &mut Packet) -> bool {
 }
 
 #[inline(always)]
-fn add_mpegts(host: &impl Host, state: &mut StreamState, packet: &Packet, offset: u32, len: u32) {
-    state.mpegts.buffer.add(len, state.traffic.last_arrival_ns);
+fn add_mpegts(host: &impl Host, state: &mut StreamState, packet: &Packet, datagram: Span) {
+    state.mpegts.buffer.add(datagram.len(), state.traffic.last_arrival_ns);
     state.mpegts.counts.datagrams += 1;
-    let datagram = Span { start: offset, end: offset.wrapping_add(len) };
     if datagram.end > packet.end || !host.follow_datagram(&mut state.mpegts, datagram) {
         state.mpegts.counts.unread_datagrams += 1;
         state.mpegts.lose_track();

@@ -8,7 +8,7 @@ mod tunnel;
 pub use link::Link;
 
 use crate::count::Unaccounted;
-use crate::frame::Frame;
+use crate::frame::{Frame, Span};
 use crate::host::Host;
 use crate::key::{FlowKey, Point};
 use crate::shared::{plain_struct, zeroed};
@@ -49,6 +49,11 @@ impl Packet {
             carries_mpegts: 0,
             link,
         }
+    }
+
+    #[inline(always)]
+    pub(crate) const fn payload(&self) -> Span {
+        Span::new(self.payload_offset, self.payload_len)
     }
 
     #[inline(always)]

@@ -35,7 +35,11 @@ impl VirtualBuffer {
             let span = self.highest.abs_diff(self.lowest);
             self.delay_factor_ns =
                 span.wrapping_mul(SECOND_NS).checked_div(self.drain_bytes_per_second).unwrap_or(0);
-            self.drain_bytes_per_second = self.interval_bytes.wrapping_mul(SECOND_NS) / elapsed_ns;
+            // An interval that a gap has stretched says nothing of the media rate.
+            if elapsed_ns < SECOND_NS * 5 / 4 {
+                self.drain_bytes_per_second =
+                    self.interval_bytes.wrapping_mul(SECOND_NS) / elapsed_ns;
+            }
             self.interval_start_ns = now_ns;
             (self.interval_bytes, self.lowest, self.highest, level) = (0, 0, 0, 0);
         }

@@ -5,15 +5,21 @@
 
 mod buffer;
 mod continuity;
+mod header;
 mod pes;
+mod sync;
 
 pub use buffer::VirtualBuffer;
+pub(super) use header::continues;
 pub use pes::Content;
+pub(super) use sync::{is_whole_packets, leading_sync_bytes};
 
-use crate::frame::Frame;
+use crate::frame::{Frame, Span};
 use crate::host::Host;
 use crate::shared::plain_struct;
 use continuity::{Continuity, Verdict};
+use header::Header;
+use sync::{best_packet_len, sync_bytes};
 
 pub const SYNC_BYTE: u8 = 0x47;
 const PACKET_LEN: u32 = 188;
@@ -24,25 +30,6 @@ const MAX_PACKETS_PER_DATAGRAM: u32 = 65_535 / PACKET_LEN + 1;
 const HEADER_LEN: u32 = 6;
 /// After so many datagrams in a row without sync, only one that starts with a packet is tried.
 const MAX_MISSES: u32 = 3;
-
-/// A range of a frame's bytes.
-#[derive(Clone, Copy, Debug)]
-pub struct Span {
-    pub start: u32,
-    pub end: u32,
-}
-
-impl Span {
-    #[inline(always)]
-    const fn len(self) -> u32 {
-        self.end.wrapping_sub(self.start)
-    }
-
-    #[inline(always)]
-    const fn skip(self, bytes: u32) -> Self {
-        Self { start: self.start.wrapping_add(bytes), end: self.end }
-    }
-}
 
 plain_struct! {
     #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -77,61 +64,10 @@ plain_struct! {
         /// The start of a header that the previous datagram cut, and its length.
         cut_header_len: u32,
         cut_header: u64,
+        /// Where the previous datagram's first packet began, and that datagram's fingerprint.
+        previous_offset: u32,
+        previous_fingerprint: u64,
         continuity: Continuity,
-    }
-}
-
-/// The first six bytes of a TS packet, in the low bits.
-#[derive(Clone, Copy)]
-struct Header(u64);
-
-impl Header {
-    const NULL_PID: u32 = 0x1fff;
-
-    #[inline(always)]
-    const fn bits(self, lowest: u32, width: u32) -> u32 {
-        (self.0 >> lowest) as u32 & ((1 << width) - 1)
-    }
-
-    #[inline(always)]
-    const fn is_intact(self) -> bool {
-        self.bits(40, 8) == SYNC_BYTE as u32 && self.bits(39, 1) == 0
-    }
-
-    #[inline(always)]
-    const fn starts_unit(self) -> bool {
-        self.bits(38, 1) != 0
-    }
-
-    #[inline(always)]
-    const fn pid(self) -> u32 {
-        self.bits(24, 13)
-    }
-
-    #[inline(always)]
-    const fn is_scrambled(self) -> bool {
-        self.bits(22, 2) != 0
-    }
-
-    #[inline(always)]
-    const fn has_payload(self) -> bool {
-        self.bits(20, 1) != 0
-    }
-
-    #[inline(always)]
-    const fn counter(self) -> u32 {
-        self.bits(16, 4)
-    }
-
-    /// The adaptation field's size with its length byte; zero if there is none.
-    #[inline(always)]
-    const fn adaptation_len(self) -> u32 {
-        self.bits(21, 1) * (1 + self.bits(8, 8))
-    }
-
-    #[inline(always)]
-    const fn announces_discontinuity(self) -> bool {
-        self.adaptation_len() > 1 && self.bits(7, 1) != 0
     }
 }
 
@@ -147,6 +83,13 @@ impl TransportStream {
     #[inline(always)]
     pub(super) const fn has_given_up(&self) -> bool {
         self.misses >= MAX_MISSES
+    }
+
+    /// Whether the network has delivered the previous datagram again. Its counters would step
+    /// back, which in four bits cannot be told from a gap.
+    #[inline(always)]
+    pub(super) fn is_repeat(&self, frame: &impl Frame, datagram: Span) -> bool {
+        fingerprint(frame, datagram, self.previous_offset) == Some(self.previous_fingerprint)
     }
 
     #[inline(always)]
@@ -238,6 +181,8 @@ pub fn follow_datagram(host: &impl Host, stream: &mut TransportStream, datagram:
         return false;
     }
     stream.misses = 0;
+    stream.previous_offset = stream.remainder;
+    stream.previous_fingerprint = fingerprint(&frame, datagram, stream.remainder).unwrap_or(0);
     let lost_before = stream.counts.lost_packets;
     if stream.cut_header_len != 0 {
         host.follow_packet(stream, datagram);
@@ -276,49 +221,15 @@ pub fn follow_packet(host: &impl Host, stream: &mut TransportStream, rest: Span)
     true
 }
 
-/// How many of the first four places for a sync byte `span` has; zero if one holds another.
+/// The header at `offset` mixed with the datagram's last bytes. Null packets have none: they
+/// repeat by nature.
 #[inline(always)]
-fn sync_bytes(frame: &impl Frame, span: Span, packet_len: u32) -> u32 {
-    let mut offset = span.start;
-    for found in 0..4 {
-        if offset >= span.end {
-            return found;
-        }
-        if frame.byte(offset) != Some(SYNC_BYTE) {
-            return 0;
-        }
-        offset = offset.wrapping_add(packet_len);
+fn fingerprint(frame: &impl Frame, datagram: Span, offset: u32) -> Option<u64> {
+    let first = u64::from_be(frame.read(datagram.skip(offset).start)?);
+    let header = Header(first >> 16);
+    if !header.is_intact() || header.pid() == Header::NULL_PID {
+        return None;
     }
-    4
-}
-
-/// The packet length that fits a datagram which starts with a packet, and its sync bytes.
-#[inline(always)]
-fn best_packet_len(frame: &impl Frame, datagram: Span) -> (u32, u32) {
-    match sync_bytes(frame, datagram, PACKET_LEN) {
-        0 => (PROTECTED_PACKET_LEN, sync_bytes(frame, datagram, PROTECTED_PACKET_LEN)),
-        found => (PACKET_LEN, found),
-    }
-}
-
-/// How many sync bytes, up to four, say that a datagram starts with whole TS packets.
-#[inline(always)]
-pub(super) fn leading_sync_bytes(frame: &impl Frame, datagram: Span) -> u32 {
-    match best_packet_len(frame, datagram) {
-        (packet_len, 1) if datagram.len() != packet_len => 0,
-        (_, found) => found,
-    }
-}
-
-#[inline(always)]
-pub(super) const fn is_whole_packets(len: u32) -> bool {
-    len.is_multiple_of(PACKET_LEN) || len.is_multiple_of(PROTECTED_PACKET_LEN)
-}
-
-/// Whether two four-byte headers have the same PID and a counter that has moved on a little.
-#[inline(always)]
-pub(super) const fn continues(earlier: u32, later: u32) -> bool {
-    let (earlier, later) = (Header((earlier as u64) << 16), Header((later as u64) << 16));
-    earlier.pid() == later.pid()
-        && matches!(later.counter().wrapping_sub(earlier.counter()) % 16, 1..=3)
+    let last: u64 = frame.read(datagram.end.wrapping_sub(8))?;
+    Some(first ^ last.wrapping_mul(u64::from(datagram.len()) * 2 + 1))
 }

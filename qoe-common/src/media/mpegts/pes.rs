@@ -1,7 +1,6 @@
 //! What a transport stream carries, read from its PES headers (ISO/IEC 13818-1, 2.4.3.6).
 
-use super::Span;
-use crate::frame::Frame;
+use crate::frame::{Frame, Span};
 use crate::media::cadence::Cadence;
 use crate::shared::plain_struct;
 

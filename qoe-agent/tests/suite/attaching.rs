@@ -1,0 +1,165 @@
+//! Getting on and off interfaces without disturbing them.
+
+use std::io::Write;
+use std::net::UdpSocket;
+use std::process::Command;
+
+use aya::programs::{SchedClassifier, TcAttachType};
+use qoe_lab::Namespace;
+use rustix::process::Signal;
+use serde_json::json;
+
+use crate::support::agent::{Agent, link, quiet_link};
+use crate::support::frames::{UDP, ipv4, udp};
+use crate::support::{PROGRAM, eventually_eq, stderr};
+
+/// Sends five broadcasts from `eth0` to `peer0`.
+fn send_five(namespace: &Namespace) {
+    let socket = namespace.enter(|| Ok(UdpSocket::bind("198.19.0.1:0")?)).unwrap();
+    socket.set_broadcast(true).unwrap();
+    for _ in 0..5 {
+        socket.send_to(&[0; 10], "198.19.0.255:9").unwrap();
+    }
+}
+
+fn assert_counts_five(agent: &Agent<'_>) {
+    for (interface, direction) in [("eth0", "egress"), ("peer0", "ingress")] {
+        agent.flow(&json!({"interface": interface, "direction": direction, "dst_port": 9, "packets": 5, "bytes": 5 * 38}));
+    }
+}
+
+fn attached_programs(namespace: &Namespace, name: &str) -> usize {
+    let tcx =
+        |side| namespace.enter(|| Ok(SchedClassifier::query_tcx(name, side)?.1.len())).unwrap();
+    let clsact = |side| {
+        namespace
+            .run(&format!("tc filter show dev {name} {side}"))
+            .unwrap()
+            .matches(" name qoe_")
+            .count()
+    };
+    let xdp = usize::from(link(namespace, name).get("xdp").is_some());
+    xdp + tcx(TcAttachType::Ingress)
+        + tcx(TcAttachType::Egress)
+        + clsact("ingress")
+        + clsact("egress")
+}
+
+fn refusal(namespace: &Namespace, command: &mut Command) -> String {
+    let output = namespace.enter(|| Ok(command.output()?)).unwrap();
+    assert_eq!(
+        (output.status.code(), stderr(&output).lines().count()),
+        (Some(1), 1),
+        "{}",
+        stderr(&output)
+    );
+    stderr(&output)
+}
+
+#[test]
+#[ignore = "needs root"]
+fn every_hook_counts_survives_a_kill_and_leaves_on_sigterm() {
+    for (flags, hook) in
+        [("", "xdp"), ("--mode tc", "tcx"), ("--mode tc --tc-api clsact", "clsact")]
+    {
+        let namespace = quiet_link();
+        let flags = format!("--iface eth0 --iface peer0 {flags}");
+        Agent::start(&namespace, &flags).end_with(Signal::KILL);
+        let agent = Agent::start(&namespace, &flags);
+        assert_eq!(agent.metric("qoe_hook_info", &["peer0", "ingress", hook]), 1);
+        assert_eq!(attached_programs(&namespace, "eth0"), 2);
+        send_five(&namespace);
+        assert_counts_five(&agent);
+        assert!(agent.end_with(Signal::TERM).success());
+        assert_eq!(
+            attached_programs(&namespace, "eth0") + attached_programs(&namespace, "peer0"),
+            0
+        );
+    }
+}
+
+#[test]
+#[ignore = "needs root"]
+fn programs_that_are_there_stay_and_still_run() {
+    let namespace = quiet_link();
+    let flags = "--iface eth0 --iface peer0";
+    let first = Agent::start(&namespace, flags);
+    let forced = refusal(
+        &namespace,
+        Command::new(PROGRAM).args("run --iface eth0 --mode xdp --listen 127.0.0.1:1".split(' ')),
+    );
+    assert!(forced.contains("another XDP program is attached"), "{forced}");
+
+    let log = tempfile::NamedTempFile::new().unwrap();
+    let mut command = Command::new(PROGRAM);
+    command
+        .args(format!("run {flags} --listen 127.0.0.1:1").split(' '))
+        .stderr(log.reopen().unwrap());
+    let second = namespace.spawn(&mut command).unwrap();
+    eventually_eq(|| attached_programs(&namespace, "peer0"), &4);
+    send_five(&namespace);
+    assert_counts_five(&first);
+    assert!(
+        std::fs::read_to_string(log.path())
+            .unwrap()
+            .contains("using TC for ingress, not XDP, because another XDP program")
+    );
+    drop(second);
+    eventually_eq(|| attached_programs(&namespace, "peer0"), &2);
+}
+
+#[test]
+#[ignore = "needs root"]
+fn a_driver_without_xdp_falls_back_and_says_why() {
+    let namespace = Namespace::new().unwrap();
+    let agent = Agent::start(&namespace, "--iface lo");
+    assert!(
+        agent
+            .log()
+            .contains("lo: using TC for ingress, not XDP, because the driver has no native XDP"),
+        "{}",
+        agent.log()
+    );
+    agent.flow(&json!({"direction": "ingress", "protocol": 6, "dst_port": 9871}));
+}
+
+#[test]
+#[ignore = "needs root"]
+fn a_link_without_ethernet_is_counted_both_ways() {
+    let namespace = Namespace::new().unwrap();
+    let mut device = namespace
+        .enter(|| Ok(tun::create(tun::Configuration::default().tun_name("tun0"))?))
+        .unwrap();
+    namespace.run("ip address add 198.19.0.1/24 dev tun0").unwrap();
+    namespace.run("ip link set tun0 up").unwrap();
+    let agent = Agent::start(&namespace, "--iface tun0");
+    assert!(agent.log().contains("because the link has no Ethernet header"));
+    device.write_all(&ipv4(UDP, &udp(1, 2, &[0; 50]))).unwrap();
+    send_five(&namespace);
+    agent.flow(&json!({"direction": "ingress", "src": "198.18.0.1", "dst_port": 2, "packets": 1, "bytes": 78}));
+    agent.flow(&json!({"direction": "egress", "dst_port": 9, "packets": 5}));
+}
+
+#[test]
+#[ignore = "needs root"]
+fn what_stops_the_agent_gets_one_line_of_advice() {
+    let namespace = quiet_link();
+    let unknown = refusal(&namespace, Command::new(PROGRAM).args(["run", "--iface", "eth9"]));
+    assert!(
+        unknown.contains("no interface \"eth9\"; choose from lo, ") && unknown.contains("eth0"),
+        "{unknown}"
+    );
+    let with = |capabilities: &str| {
+        let mut command = Command::new("setpriv");
+        command.args(["--bounding-set", capabilities, PROGRAM, "run", "--iface", "eth0"]);
+        command
+    };
+    assert!(
+        refusal(&namespace, &mut with("-all,+bpf,+perfmon"))
+            .starts_with("error: missing CAP_NET_ADMIN: run as root, or")
+    );
+    let enough = Agent::start_by(&namespace, &mut with("-all,+bpf,+perfmon,+net_admin"));
+    let busy = refusal(&namespace, Command::new(PROGRAM).args(["run", "--iface", "peer0"]));
+    assert!(busy.contains("cannot listen on 127.0.0.1:9871"), "{busy}");
+    drop(enough);
+}

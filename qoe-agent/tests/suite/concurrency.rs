@@ -1,0 +1,142 @@
+//! Exact counts while every CPU sends and the agent expires entries.
+
+use std::net::UdpSocket;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::{Duration, Instant};
+
+use qoe_lab::Namespace;
+use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
+use serde_json::json;
+
+use crate::support::agent::{Agent, link, quiet_link, sum};
+use crate::support::media::rtp;
+use crate::support::{assert_has, eventually_eq};
+
+const NOBODY: &str = "198.19.0.2";
+const DATAGRAM_BYTES: u64 = 28 + 32;
+
+/// Packets to [`NOBODY`] cross the veth pair and are then dropped without an answer.
+fn dead_end() -> (Namespace, UdpSocket) {
+    let namespace = quiet_link();
+    namespace.run(&format!("ip neighbour add {NOBODY} lladdr 02:00:00:00:00:99 dev eth0")).unwrap();
+    let socket = namespace.enter(|| Ok(UdpSocket::bind("198.19.0.1:0")?)).unwrap();
+    (namespace, socket)
+}
+
+/// Calls `send` on two CPUs at once for `duration`, and returns how often it did.
+fn on_two_cpus(duration: Duration, send: impl Fn(Duration, u64) + Sync) -> u64 {
+    let allowed = sched_getaffinity(None).unwrap();
+    let cpus: Vec<_> = (0..CpuSet::MAX_CPU).filter(|&cpu| allowed.is_set(cpu)).take(2).collect();
+    assert_eq!(cpus.len(), 2, "this test needs two CPUs");
+    let (started, tickets) = (Instant::now(), AtomicU64::new(0));
+    std::thread::scope(|scope| {
+        for cpu in cpus {
+            let (send, tickets) = (&send, &tickets);
+            scope.spawn(move || {
+                let mut only = CpuSet::new();
+                only.set(cpu);
+                sched_setaffinity(None, &only).unwrap();
+                while started.elapsed() < duration {
+                    send(started.elapsed(), tickets.fetch_add(1, Ordering::Relaxed));
+                }
+            });
+        }
+    });
+    tickets.into_inner()
+}
+
+/// One shared flow, and flows that both CPUs start in the same moment and return to at about the
+/// time they expire. Returns the metrics once they have been checked.
+fn churn(max_flows: u32) -> String {
+    let (namespace, socket) = dead_end();
+    let agent = Agent::start(
+        &namespace,
+        &format!("--iface eth0 --iface peer0 --idle-timeout 2s --max-flows {max_flows}"),
+    );
+    socket.send_to(&[0; 32], (NOBODY, 1)).unwrap();
+    let shared = AtomicU64::new(1);
+    let sent = 1 + on_two_cpus(Duration::from_secs(11), |elapsed, ticket| {
+        let port = if ticket % 4 == 0 { 1 } else { 2 + (elapsed.as_micros() / 76 % 46_000) as u16 };
+        shared.fetch_add(u64::from(port == 1), Ordering::Relaxed);
+        socket.send_to(&[0; 32], (NOBODY, port)).unwrap();
+    });
+    let shared = shared.into_inner();
+    let of_shared = |name| agent.metric(name, &["egress", "dst_port=\"1\""]);
+    eventually_eq(
+        || (of_shared("qoe_flow_packets_total"), of_shared("qoe_flow_bytes_total")),
+        &(shared, shared * DATAGRAM_BYTES),
+    );
+    let delivered = sent - link(&namespace, "eth0")["stats64"]["tx"]["dropped"].as_u64().unwrap();
+
+    eventually_eq(|| agent.metric("qoe_table_entries", &[]), &0);
+    let metrics = agent.get("/metrics");
+    for (point, packets) in [(["eth0", "egress"], sent), (["peer0", "ingress"], delivered)] {
+        let of = |name: &str| sum(&metrics, name, &point);
+        assert_eq!(
+            of("qoe_expired_packets_total") + of("qoe_unaccounted_packets_total"),
+            packets,
+            "{point:?}"
+        );
+        assert_eq!(
+            of("qoe_expired_bytes_total") + of("qoe_unaccounted_bytes_total"),
+            packets * DATAGRAM_BYTES
+        );
+        assert_eq!(
+            (of("qoe_packets_total"), of("qoe_bytes_total")),
+            (packets, packets * DATAGRAM_BYTES)
+        );
+    }
+    // Flows that came back after expiring show that expiry ran during the traffic.
+    assert!(sum(&metrics, "qoe_expired_flows_total", &[]) > u64::from(max_flows.min(92_002)));
+    if sum(&metrics, "qoe_unaccounted_packets_total", &[]) != 0 {
+        assert!(
+            (1..=5).contains(&agent.log().matches("the flow table is full").count()),
+            "{}",
+            agent.log()
+        );
+    }
+    metrics
+}
+
+#[test]
+#[ignore = "needs root"]
+fn counts_are_exact_while_entries_expire() {
+    assert_eq!(sum(&churn(400_000), "qoe_unaccounted_packets_total", &[]), 0);
+}
+
+#[test]
+#[ignore = "needs root"]
+fn counts_are_exact_when_the_table_is_full() {
+    assert!(sum(&churn(1000), "qoe_unaccounted_packets_total", &["table_full"]) > 0);
+}
+
+#[test]
+#[ignore = "needs root"]
+fn a_stream_that_two_cpus_share_loses_nothing() {
+    let (namespace, socket) = dead_end();
+    let agent = Agent::start(&namespace, "--iface eth0");
+    let send = |number: u64| {
+        socket
+            .send_to(&rtp(96, number as u16, number as u32, 1, &[]), (NOBODY, 1))
+            .map(drop)
+            .unwrap();
+    };
+    (0..2).for_each(send);
+    // Rounds keep a CPU that is held up from falling behind by more than the tracker's history.
+    let mut sent = 2;
+    for _ in 0..400 {
+        let next = AtomicU64::new(sent);
+        sent += 500;
+        std::thread::scope(|scope| {
+            for _ in 0..2 {
+                scope.spawn(|| {
+                    std::iter::repeat_with(|| next.fetch_add(1, Ordering::Relaxed))
+                        .take_while(|&number| number < sent)
+                        .for_each(send);
+                });
+            }
+        });
+    }
+    let flow = agent.flow_where(|flow| flow["rtp"][0]["packets"] == sent);
+    assert_has(&flow["rtp"][0], &json!({"lost": 0, "duplicates": 0, "restarts": 0}));
+}

@@ -1,0 +1,172 @@
+//! The metrics and the HTTP routes.
+
+use std::collections::BTreeSet;
+use std::io::{Read, Write};
+use std::net::TcpStream;
+use std::process::{Command, Stdio};
+use std::time::Instant;
+
+use qoe_lab::Namespace;
+use serde_json::Value;
+
+use crate::support::agent::{Agent, Hook, inject, quiet_link, request};
+use crate::support::frames::datagram;
+use crate::support::media::{VIDEO, transport_stream};
+use crate::support::{counts, eventually, eventually_eq, flows, pipe, stderr, temporary_file};
+
+/// Feeds a clean and a lossy RTP video and a transport stream, in real time, until `check` is content.
+fn with_videos<T>(namespace: &Namespace, mut check: impl FnMut() -> Result<T, String>) -> T {
+    let (started, mut next, packets) = (Instant::now(), 0, transport_stream(0xe0, 8));
+    eventually(|| {
+        let mut frames = Vec::new();
+        while VIDEO.time_of(next) < started.elapsed() {
+            frames.push(datagram(1, &VIDEO.packet(next)));
+            frames.extend((next % 50 != 25).then(|| datagram(2, &VIDEO.packet(next))));
+            frames.push(datagram(3, &packets[next as usize * 7 % packets.len()..][..7].concat()));
+            next += 1;
+        }
+        inject(namespace, Hook::Xdp, &frames);
+        check()
+    })
+}
+
+fn metrics_with(agent: &Agent<'_>, names: &[&str]) -> Result<String, String> {
+    let metrics = agent.get("/metrics");
+    if names.iter().all(|name| metrics.contains(name)) { Ok(metrics) } else { Err(metrics) }
+}
+
+#[test]
+#[ignore = "needs root and Prometheus"]
+fn prometheus_scrapes_traffic_and_quality() {
+    let namespace = quiet_link();
+    let _agent = Agent::start(&namespace, "--iface eth0");
+    let config = temporary_file(
+        "scrape_configs:\n- {job_name: qoe, scrape_interval: 1s, static_configs: [{targets: ['127.0.0.1:9871']}]}",
+    );
+    let storage = tempfile::tempdir().unwrap();
+    let mut prometheus = Command::new("prometheus");
+    prometheus.arg("--web.listen-address=127.0.0.1:9090").arg("--config.file").arg(config.path());
+    let _prometheus = namespace
+        .spawn(prometheus.arg("--storage.tsdb.path").arg(storage.path()).stderr(Stdio::null()))
+        .unwrap();
+    let query = |expression: &str| {
+        let (_, body) = request(&namespace, 9090, &format!("/api/v1/query?query={expression}"), "")
+            .map_err(|error| error.to_string())?;
+        let answer: Value = serde_json::from_str(&body).map_err(|_| body.clone())?;
+        answer["data"]["result"][0]["value"][1]
+            .as_str()
+            .and_then(|value| value.parse::<f64>().ok())
+            .ok_or(body)
+    };
+    let [best, worst, packets, median] = with_videos(&namespace, || {
+        Ok([
+            query("max(qoe_flow_mos)")?,
+            query("min(qoe_flow_mos)")?,
+            query("sum(qoe_packets_total)")?,
+            query("histogram_quantile(0.5,rate(qoe_video_mos_bucket%5B5s%5D))%3E0")?,
+        ])
+    });
+    assert!(
+        best > 4.5 && worst < 2.0 && packets > 700.0 && median > 4.0,
+        "{best} {worst} {packets} {median}"
+    );
+}
+
+#[test]
+#[ignore = "needs root and promtool"]
+fn every_metric_passes_promtool_and_is_documented() {
+    let namespace = quiet_link();
+    let agent = Agent::start(&namespace, "--iface eth0");
+    let metrics = with_videos(&namespace, || {
+        metrics_with(&agent, &["qoe_flow_mdi_delay_factor", "qoe_flow_rtp_jitter"])
+    });
+    let output = pipe(Command::new("promtool").args(["check", "metrics"]), metrics.as_bytes());
+    assert!(
+        output.status.success() && output.stdout.is_empty() && output.stderr.is_empty(),
+        "{}",
+        stderr(&output)
+    );
+
+    let exported: BTreeSet<_> = metrics
+        .lines()
+        .filter_map(|line| line.strip_prefix("# TYPE ")?.split(' ').next())
+        .collect();
+    let rows =
+        include_str!("../../../docs/metrics.md").lines().filter(|line| line.starts_with("| `qoe_"));
+    let documented = rows
+        .flat_map(|row| row.split('|').nth(1).unwrap().split('`'))
+        .filter(|word| word.starts_with("qoe_"));
+    assert_eq!(exported, documented.collect());
+    assert!(exported.iter().all(|name| name.starts_with("qoe_")));
+}
+
+#[test]
+#[ignore = "needs root"]
+fn series_are_capped_to_the_worst_video_and_the_heaviest_talker() {
+    let namespace = quiet_link();
+    let agent = Agent::start(&namespace, "--iface eth0 --max-flow-series 2");
+    inject(&namespace, Hook::Xdp, &(100..400).map(|port| datagram(port, &[])).collect::<Vec<_>>());
+    let metrics = with_videos(&namespace, || {
+        metrics_with(&agent, &["qoe_video_flows{interface=\"eth0\",direction=\"ingress\"} 3"])
+    });
+    let series: Vec<_> =
+        metrics.lines().filter(|line| line.starts_with("qoe_flow_packets_total{")).collect();
+    assert!(
+        matches!(series[..], [worst, heaviest] if worst.contains("src_port=\"2\"") && heaviest.contains("src_port=\"3\"")),
+        "{series:?}"
+    );
+    assert!(metrics.contains("qoe_flows_without_series 301"));
+    assert_eq!(agent.get_json("/v1/flows?media=true")["total"], 3);
+}
+
+#[test]
+#[ignore = "needs root"]
+fn pages_hold_every_flow_once() {
+    let namespace = quiet_link();
+    let agent = Agent::start(&namespace, "--iface eth0");
+    inject(&namespace, Hook::Xdp, &(0..1500).map(|port| datagram(port, &[])).collect::<Vec<_>>());
+    eventually_eq(|| agent.get_json("/v1/flows?limit=0")["total"].clone(), &1500.into());
+    assert_eq!(flows(&agent.get_json("/v1/flows")).len(), 1000);
+    let (mut paged, mut cursor) = (Vec::new(), Value::from(0));
+    while !cursor.is_null() {
+        let page = agent.get_json(&format!("/v1/flows?limit=400&cursor={cursor}"));
+        paged.extend_from_slice(flows(&page));
+        cursor = page["next_cursor"].clone();
+    }
+    assert_eq!(counts(&paged), counts(&agent.flows()));
+    let (status, body) = request(&namespace, 9871, "/v1/flows?limit=many", "").unwrap();
+    assert!(status == 400 && body.contains("limit"), "{body}");
+}
+
+#[test]
+#[ignore = "needs root"]
+fn only_the_health_routes_are_open_without_the_token() {
+    let (namespace, token) = (quiet_link(), temporary_file("\u{feff}s3cret\r\n"));
+    let agent = Agent::start(
+        &namespace,
+        &format!("--iface eth0 --listen 0.0.0.0:9871 --token-file {}", token.path().display()),
+    );
+    let status = |path, headers| request(&namespace, 9871, path, headers).unwrap().0;
+    for path in ["/metrics", "/v1/flows"] {
+        assert_eq!(status(path, ""), 401);
+        assert_eq!(status(path, "Authorization: Bearer s3cre\r\n"), 401);
+        assert_eq!(status(path, "Authorization: bearer s3cret\r\n"), 200);
+    }
+    assert_eq!(
+        (status("/healthz", ""), status("/readyz", ""), status("/other", "")),
+        (200, 200, 401)
+    );
+    assert!(!agent.log().contains("s3cret"));
+}
+
+#[test]
+#[ignore = "needs root"]
+fn a_request_that_never_ends_is_dropped_and_delays_no_other() {
+    let namespace = quiet_link();
+    let agent = Agent::start(&namespace, "--iface eth0");
+    let mut slow = namespace.enter(|| Ok(TcpStream::connect("127.0.0.1:9871")?)).unwrap();
+    slow.write_all(b"GET /metrics HTTP/1.1\r\n").unwrap();
+    agent.await_snapshot();
+    slow.set_read_timeout(Some(std::time::Duration::from_secs(30))).unwrap();
+    slow.read_to_end(&mut Vec::new()).expect("the agent kept the connection");
+}

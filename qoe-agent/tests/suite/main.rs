@@ -1,0 +1,16 @@
+//! Tests of the built program. Those marked as ignored need root or outside programs, and
+//! `cargo xtask test` runs them.
+
+mod attaching;
+mod captures;
+mod commands;
+mod concurrency;
+mod corpus;
+mod counting;
+mod export;
+mod ffmpeg;
+mod mpegts;
+mod offloads;
+mod parser;
+mod rtp;
+mod support;

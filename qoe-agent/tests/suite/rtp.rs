@@ -1,0 +1,241 @@
+//! Recognising RTP, and what is reported of it.
+
+use std::time::Duration;
+
+use rand::rngs::SmallRng;
+use rand::{RngExt, SeedableRng};
+use serde_json::json;
+
+use crate::support::agent::{Agent, Hook, assert_kernel_agrees, inject, quiet_link};
+use crate::support::frames::datagram;
+use crate::support::media::{VIDEO, paced, rtp, video};
+use crate::support::pcap::Timed;
+use crate::support::{
+    analyze, assert_has, assert_near, eventually, flows, number, only_flow, pcap, score,
+    temporary_file,
+};
+
+fn numbered(numbers: impl IntoIterator<Item = u16>) -> Vec<Timed> {
+    paced(
+        20_000,
+        numbers.into_iter().map(|number| rtp(0, number, u32::from(number) * 160, 1, &[0; 160])),
+    )
+}
+
+#[test]
+fn reordering_and_wrapping_lose_nothing() {
+    for numbers in [[10, 12, 11, 13], [65_534, 0, 65_535, 1]] {
+        assert_has(
+            &only_flow(&numbered(numbers))["rtp"][0],
+            &json!({"packets": 4, "lost": 0, "reordered": 1}),
+        );
+    }
+}
+
+#[test]
+fn a_sender_that_restarts_its_numbers_loses_nothing() {
+    for restart in [0, 20_000, 50_000] {
+        let flow = only_flow(&numbered((5000..5100).chain(restart..restart + 100)));
+        assert_has(&flow["rtp"][0], &json!({"packets": 200, "lost": 0, "restarts": 1}));
+    }
+}
+
+#[test]
+fn loss_bursts_and_duplicates_are_counted_from_the_first_packet() {
+    let flow = only_flow(&numbered([1, 1, 3, 4, 8, 9, 9, 10]));
+    assert_has(
+        &flow["rtp"][0],
+        &json!({"packets": 8, "lost": 4, "burst_length": 2.0, "duplicates": 2}),
+    );
+}
+
+#[test]
+fn the_score_is_that_of_the_last_eight_seconds() {
+    let config = temporary_file("[[video]]\ndst_ports = ['5000-5010']\nresolution = '720x480'");
+    let frames = video((0..5000).filter(|index| index % 200 < 198));
+    let document =
+        analyze(&pcap::ethernet(&frames), &format!("--config {}", config.path().display()));
+    let qoe = &flows(&document)[0]["qoe"];
+    assert_has(
+        qoe,
+        &json!({"stage": 2, "loss_source": "sequence", "burst_length": 2.0, "fps": 30.0, "fps_source": "measured"}),
+    );
+    assert_has(
+        qoe,
+        &json!({"width": 720, "height": 480, "resolution_source": "configured", "extrapolated": false}),
+    );
+    assert_near(&qoe["window_seconds"], 8.0, 0.5);
+    assert_near(&qoe["bitrate_bps"], 2.5e6, 5e3);
+    assert_near(&qoe["loss_ratio"], 0.01, 0.001);
+    assert_near(
+        &qoe["mos"],
+        score("--bitrate 2.5M --resolution 720x480 --fps 30 --loss 1% --burst 2"),
+        0.01,
+    );
+}
+
+#[test]
+fn the_score_recovers_within_the_window_once_loss_stops() {
+    let qoe_at = |end: u64| {
+        only_flow(&video((0..end).filter(|&index| index > 1000 || index % 50 != 25)))["qoe"].clone()
+    };
+    assert!(number(&qoe_at(1000 + 6 * 260)["mos"]) < 2.5);
+    let recovered = qoe_at(1000 + 9 * 260);
+    assert_near(&recovered["mos"], 4.654, 0.001);
+    assert!(number(&recovered["lowest_mos"]) < 2.0);
+}
+
+#[test]
+fn reordering_across_a_snapshot_never_lowers_the_score() {
+    let mut frames = video(0..6000);
+    for pair in frames[10..].chunks_exact_mut(3) {
+        let (first, rest) = pair.split_at_mut(1);
+        std::mem::swap(&mut first[0].1, &mut rest[1].1);
+    }
+    assert!(number(&only_flow(&frames)["qoe"]["lowest_mos"]) > 4.6);
+}
+
+#[test]
+fn a_pause_is_not_loss_but_an_outage_is() {
+    let mut paused = video(0..3000);
+    paused[2000..].iter_mut().for_each(|(time, _)| *time += Duration::from_secs(20));
+    assert_near(&only_flow(&paused)["qoe"]["bitrate_bps"], 2.5e6, 5e3);
+    let flow = only_flow(&video((0..2000).chain(7000..8000)));
+    assert_eq!(flow["rtp"][0]["lost"], 5000);
+    assert!(
+        number(&flow["qoe"]["mos"]) < 4.0 && number(&flow["qoe"]["loss_ratio"]) > 0.5,
+        "{flow}"
+    );
+}
+
+#[test]
+fn jitter_follows_rfc_3550() {
+    let mut frames = numbered(0..500);
+    frames.iter_mut().step_by(2).for_each(|(time, _)| *time += Duration::from_millis(3));
+    assert_near(&only_flow(&frames)["rtp"][0]["jitter_ms"], 3.0, 0.001);
+}
+
+#[test]
+fn b_frames_do_not_blur_the_frame_rate() {
+    let display_order = |index: u32| index / 4 * 4 + [3, 1, 0, 2][index as usize % 4];
+    let frames = paced(
+        40_000,
+        (0..301).map(|index| rtp(97, index as u16, display_order(index) * 3600, 1, &[0x41; 900])),
+    );
+    assert_has(&only_flow(&frames)["rtp"][0], &json!({"kind": "video", "fps": 25.0}));
+}
+
+#[test]
+fn audio_is_not_video_however_large_its_packets() {
+    // L16 stereo, Opus, AAC at 96 kHz, and L24 at 96 kHz.
+    for (clock_hz, samples, len) in
+        [(48_000, 300, 1200), (48_000, 960, 400), (96_000, 1024, 1000), (96_000, 96, 1152)]
+    {
+        let packets = (0..3 * clock_hz / samples)
+            .map(|index| rtp(98, index as u16, index * samples, 1, &vec![0x41; len]));
+        let flow = only_flow(&paced(u64::from(samples) * 1_000_000 / u64::from(clock_hz), packets));
+        assert_has(&flow, &json!({"qoe": null, "no_qoe_reason": "audio"}));
+        assert_has(&flow["rtp"][0], &json!({"clock_hz": clock_hz, "fps": null}));
+    }
+}
+
+#[test]
+fn random_udp_is_not_rtp_and_takes_no_stream() {
+    let mut random = SmallRng::seed_from_u64(1);
+    let mut noise = |keep_id: bool| {
+        let mut payload = vec![0; [40, 188, 376, 1200][random.random_range(0..4)]];
+        random.fill(&mut payload[..]);
+        if keep_id {
+            payload[4..12].fill(9);
+        }
+        payload
+    };
+    // Encrypted protocols often keep a connection identifier where RTP has its SSRC.
+    for keep_id in [false, true] {
+        let flow = only_flow(&paced(100, (0..60_000).map(|_| noise(keep_id))));
+        assert_has(
+            &flow,
+            &json!({"rtp": [], "mpegts": null, "qoe": null, "no_qoe_reason": "not_rtp_or_mpegts"}),
+        );
+    }
+    let noisy =
+        (0..40_000).map(|_| (Duration::ZERO, datagram(1, &noise(false)))).chain(video(0..600));
+    let document = analyze(&pcap::ethernet(&noisy.collect::<Vec<_>>()), "--max-streams 1");
+    assert_eq!(flows(&document)[1]["rtp"][0]["packets"], 600);
+}
+
+/// Video, twenty audio sources, RTCP, STUN and DTLS on one 5-tuple.
+fn bundle() -> Vec<Timed> {
+    let mut frames = video((0..800).filter(|&index| index != 400));
+    for index in 0..150u16 {
+        let at = Duration::from_millis(u64::from(index) * 20);
+        let audio = (100..120).map(|ssrc| rtp(111, index, u32::from(index) * 960, ssrc, &[0; 80]));
+        let others = [rtp(200, 6 + index, 7, 7, &[0; 16]), vec![0; 20], vec![22; 60]];
+        frames.extend(audio.chain(others).map(|payload| (at, datagram(40_000, &payload))));
+    }
+    frames.sort_by_key(|(time, _)| *time);
+    frames
+}
+
+#[test]
+fn sources_that_share_a_flow_are_kept_apart() {
+    let flow = only_flow(&bundle());
+    let streams = flow["rtp"].as_array().unwrap();
+    assert_eq!(streams.len(), 21);
+    assert_has(&streams[0], &json!({"ssrc": 7, "kind": "video", "packets": 799, "lost": 1}));
+    streams[1..].iter().for_each(|stream| {
+        assert_has(stream, &json!({"kind": "audio", "packets": 150, "lost": 0}));
+    });
+    assert_eq!(flow["qoe"]["ssrc"], 7);
+}
+
+#[test]
+#[ignore = "needs root"]
+fn the_kernel_keeps_them_apart_too() {
+    let frames: Vec<_> = bundle().into_iter().map(|(_, frame)| frame).collect();
+    assert_kernel_agrees(&frames, &[Hook::Xdp, Hook::Egress], "");
+}
+
+#[test]
+fn another_codec_is_flagged_and_a_glimpse_is_not_scored() {
+    let mut frames = video(0..600);
+    for (_, frame) in &mut frames {
+        frame[54] = 0x62;
+    }
+    assert_has(
+        &only_flow(&frames)["qoe"],
+        &json!({"extrapolated": true, "extrapolated_in": ["codec"]}),
+    );
+    assert_has(&only_flow(&video(0..100)), &json!({"qoe": null, "no_qoe_reason": "too_short"}));
+}
+
+#[test]
+#[ignore = "needs root"]
+fn a_stream_that_stops_loses_its_score_and_then_its_series() {
+    let namespace = quiet_link();
+    let agent = Agent::start(&namespace, "--iface eth0 --idle-timeout 8s");
+    let mut next = 0;
+    eventually(|| {
+        let frames: Vec<_> =
+            (next..next + 20).map(|index| datagram(40_000, &VIDEO.packet(index))).collect();
+        inject(&namespace, Hook::Xdp, &frames);
+        next += 20;
+        agent
+            .get("/metrics")
+            .contains("qoe_flow_mos{")
+            .then_some(())
+            .ok_or_else(|| "no score".into())
+    });
+    agent.flow(&json!({"qoe": null, "no_qoe_reason": "no_packets", "packets": next}));
+    assert!(!agent.get("/metrics").contains("qoe_flow_mos{"));
+    eventually(|| {
+        (agent.metric("qoe_table_entries", &[]) == 0)
+            .then_some(())
+            .ok_or_else(|| "entries remain".into())
+    });
+    assert!(!agent.get("/metrics").contains("qoe_flow_packets_total{"));
+    assert_eq!(
+        (agent.metric("qoe_expired_flows_total", &[]), agent.metric("qoe_packets_total", &[])),
+        (1, next)
+    );
+}
