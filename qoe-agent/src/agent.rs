@@ -1,117 +1,158 @@
-//! The running agent: a thread that takes a snapshot each second and publishes its report.
+//! The running agent: a thread for snapshots, one for routing, and the HTTP server.
 
-use std::collections::BTreeMap;
+use std::net::SocketAddr;
 use std::sync::Arc;
-use std::sync::mpsc::{self, RecvTimeoutError};
 use std::thread::{self, JoinHandle};
-use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow};
-use qoe_common::key::Point;
 use tokio::sync::watch;
 
-use crate::config::Config;
-use crate::export::Instruments;
-use crate::kernel::{self, Hook, Kernel, links, preflight};
-use crate::report::Report;
-use crate::snapshot::Monitor;
-
-const TICK: Duration = Duration::from_secs(1);
-
-/// A report, with what only a live agent knows.
-pub struct Published {
-    pub report: Report,
-    pub taken: Instant,
-    pub hooks: BTreeMap<Point, Hook>,
-}
+use crate::config::{Config, Token};
+use crate::export::{Api, Instruments, Server};
+use crate::hints::HintLog;
+use crate::hints::webhook::Webhook;
+use crate::http_client::Client;
+use crate::kernel::{Kernel, links, preflight};
+use crate::peer::Local;
+use crate::routing::{Head, Topology};
+use crate::snapshot::Snapshotter;
 
 pub struct Agent {
-    pub reports: watch::Receiver<Arc<Published>>,
-    pub instruments: Instruments,
-    stop: mpsc::Sender<()>,
-    thread: JoinHandle<Result<()>>,
+    pub api: Arc<Api>,
+    pub address: SocketAddr,
+    /// Set to stop every thread. A thread that ends for any reason sets it too.
+    stop: watch::Sender<bool>,
+    threads: Vec<JoinHandle<Result<()>>>,
 }
 
 impl Agent {
-    /// Attaches in the calling thread's network namespace, and takes the first snapshot.
+    /// Attaches and listens in the calling thread's network namespace.
     pub async fn start(config: Config) -> Result<Self> {
+        // Whatever can be wrong with the configuration shows before any interface is touched.
+        Topology::new(&config)?;
+        let token = Token::read_if_given(config.token_file.as_deref())?;
+        let webhook = config.webhook.as_ref().map(Client::new).transpose().context("webhook")?;
+        let peers = Head::peers(&config)?;
         let interfaces = links::select(&links::list().await?, &config.interfaces)?;
         preflight::check()?;
-        let kernel = Kernel::start(&config, &interfaces)?;
-        let instruments = Instruments::new()?;
-        let mut snapshotter = Snapshotter {
-            monitor: Monitor::live(&kernel.tables, &config),
-            interface_names: Arc::new(
-                interfaces.into_iter().map(|interface| (interface.index, interface.name)).collect(),
-            ),
-            instruments: instruments.clone(),
+        let server = Server::bind(&config)?;
+
+        let mut kernel = Kernel::start(&config, &interfaces)?;
+        let (tables, arrivals) = (Arc::clone(&kernel.tables), kernel.take_arrivals()?);
+        let (instruments, hints) =
+            (Instruments::new()?, Arc::new(HintLog::new(config.routing.hint_ttl.0)));
+        let (view, routing) = watch::channel(Arc::default());
+        let snapshotter = Snapshotter::new(
             kernel,
-            config,
+            &interfaces,
+            config.clone(),
+            instruments.clone(),
+            routing.clone(),
+        )?;
+        let local = Local {
+            run_id: getrandom::u32().map_err(|error| anyhow!(error.to_string()))?,
+            tables,
+            reports: snapshotter.reports(),
         };
-        let (publisher, reports) = watch::channel(snapshotter.snapshot()?);
-        let (stop, stopped) = mpsc::channel();
-        let thread = thread::Builder::new()
-            .name("snapshot".into())
-            .spawn(move || snapshotter.run(&publisher, &stopped))
-            .context("cannot start the snapshot thread")?;
-        Ok(Self { reports, instruments, stop, thread })
-    }
+        let webhook = webhook.map(|client| Webhook {
+            client,
+            hints: Arc::clone(&hints),
+            hint_ttl: config.routing.hint_ttl.0,
+            attempts: instruments.webhook_attempts.clone(),
+        });
+        let api = Arc::new(Api::new(
+            &config,
+            token,
+            local.clone(),
+            routing,
+            Arc::clone(&hints),
+            instruments,
+        ));
 
-    /// Completes if snapshots have stopped by themselves; [`Self::stop`] then says why.
-    pub async fn failed(&self) {
-        let mut reports = self.reports.clone();
-        while reports.changed().await.is_ok() {}
-    }
-
-    /// Detaches from every interface.
-    pub fn stop(self) -> Result<()> {
-        drop(self.stop);
-        self.thread.join().map_err(|_| anyhow!("the snapshot thread panicked"))?
-    }
-}
-
-struct Snapshotter {
-    config: Config,
-    kernel: Kernel,
-    monitor: Monitor,
-    interface_names: Arc<BTreeMap<u32, String>>,
-    instruments: Instruments,
-}
-
-impl Snapshotter {
-    fn run(
-        mut self,
-        publisher: &watch::Sender<Arc<Published>>,
-        stopped: &mpsc::Receiver<()>,
-    ) -> Result<()> {
-        let mut due = Instant::now() + TICK;
-        while stopped.recv_timeout(due.saturating_duration_since(Instant::now()))
-            == Err(RecvTimeoutError::Timeout)
-        {
-            publisher.send_replace(self.snapshot()?);
-            if self.monitor.has_retired() {
-                kernel::wait_for_running_programs();
+        let mut agent = Self {
+            api: Arc::clone(&api),
+            address: server.address()?,
+            stop: watch::Sender::new(false),
+            threads: Vec::new(),
+        };
+        agent.spawn("snapshot", snapshotter.run())?;
+        agent.spawn("http", async move {
+            let posting = async {
+                match webhook {
+                    Some(webhook) => webhook.run().await,
+                    None => std::future::pending().await,
+                }
+            };
+            tokio::select! {
+                outcome = server.serve(api) => outcome,
+                () = posting => Ok(()),
             }
-            due += TICK;
-            // After a stall, go on from now rather than catch up with a burst of snapshots.
-            if due < Instant::now() {
-                self.instruments.late_snapshots.inc();
-                due = Instant::now() + TICK;
-            }
+        })?;
+        if !config.route.is_empty() {
+            agent.spawn("routing", Head::start(config, local, peers, arrivals, hints, view)?)?;
         }
+        Ok(agent)
+    }
+
+    /// Each job gets its own thread, so that none can delay another.
+    fn spawn(
+        &mut self,
+        name: &str,
+        job: impl Future<Output = Result<()>> + Send + 'static,
+    ) -> Result<()> {
+        let stop = StopOnDrop(self.stop.clone());
+        let work = move || {
+            let mut stopping = stop.0.subscribe();
+            runtime()?.block_on(async {
+                tokio::select! {
+                    biased;
+                    _ = stopping.wait_for(|&is_stopping| is_stopping) => Ok(()),
+                    outcome = job => outcome,
+                }
+            })
+        };
+        self.threads.push(
+            thread::Builder::new()
+                .name(name.into())
+                .spawn(work)
+                .context("cannot start a thread")?,
+        );
         Ok(())
     }
 
-    fn snapshot(&mut self) -> Result<Arc<Published>> {
-        let (taken, now_ns) = (Instant::now(), kernel::now_ns());
-        self.monitor.sample_streams(&self.kernel.tables, now_ns, &self.config);
-        let mut report = self.monitor.report(&self.kernel.tables, now_ns);
-        report.interface_names = Arc::clone(&self.interface_names);
-        for &point in self.kernel.hooks.keys() {
-            report.points.entry(point).or_default().unaccounted = self.kernel.unaccounted(point)?;
-        }
-        self.kernel.flush_log();
-        self.instruments.observe(&report, taken.elapsed());
-        Ok(Arc::new(Published { report, taken, hooks: self.kernel.hooks.clone() }))
+    /// Completes if the agent has stopped by itself; [`Self::stop`] then says why.
+    pub async fn failed(&self) {
+        let _ = self.stop.subscribe().wait_for(|&is_stopping| is_stopping).await;
     }
+
+    /// Detaches from every interface.
+    pub fn stop(mut self) -> Result<()> {
+        self.join()
+    }
+
+    fn join(&mut self) -> Result<()> {
+        self.stop.send_replace(true);
+        let outcomes: Vec<_> = self.threads.drain(..).map(JoinHandle::join).collect();
+        outcomes
+            .into_iter()
+            .try_for_each(|outcome| outcome.map_err(|_| anyhow!("a thread panicked"))?)
+    }
+}
+
+impl Drop for Agent {
+    fn drop(&mut self) {
+        let _ = self.join();
+    }
+}
+
+struct StopOnDrop(watch::Sender<bool>);
+
+impl Drop for StopOnDrop {
+    fn drop(&mut self) {
+        self.0.send_replace(true);
+    }
+}
+
+pub fn runtime() -> std::io::Result<tokio::runtime::Runtime> {
+    tokio::runtime::Builder::new_current_thread().enable_all().build()
 }

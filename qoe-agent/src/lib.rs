@@ -4,7 +4,8 @@
 //! metrics. Data flows one way through the modules:
 //!
 //! ```text
-//! kernel | capture  ->  snapshot  ->  estimate  ->  report  ->  export
+//! kernel | capture  ->  snapshot  ->  estimate  ->  report   ->  export
+//!                                         peer  ->  routing  ->  hints
 //! ```
 
 mod agent;
@@ -13,8 +14,12 @@ mod cli;
 mod config;
 mod estimate;
 mod export;
+mod hints;
+mod http_client;
 mod kernel;
+mod peer;
 mod report;
+mod routing;
 mod snapshot;
 mod text;
 mod units;

@@ -3,7 +3,7 @@
 use std::fmt;
 use std::str::FromStr;
 
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 
 /// Gives a type with `FromStr` the same spelling in TOML, where numbers may go unquoted.
 macro_rules! deserialize_from_str {
@@ -66,7 +66,7 @@ impl Serialize for Bitrate {
 }
 
 /// The share of packets that were lost, from 0 to 1.
-#[derive(Clone, Copy, Debug, PartialEq, PartialOrd, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, PartialOrd, Serialize, Deserialize)]
 pub struct LossRatio(pub f64);
 
 impl LossRatio {
@@ -96,7 +96,7 @@ impl fmt::Display for LossRatio {
 }
 
 /// A mean opinion score, from 1 (bad) to 5 (excellent).
-#[derive(Clone, Copy, Debug, PartialEq, PartialOrd, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, PartialOrd, Serialize, Deserialize)]
 pub struct Mos(pub f64);
 
 impl fmt::Display for Mos {

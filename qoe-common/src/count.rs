@@ -3,7 +3,7 @@
 use crate::frame::Frame;
 use crate::host::{Event, Host};
 use crate::key::Point;
-use crate::media;
+use crate::media::{self, marks};
 use crate::packet::{self, Link, Packet};
 use crate::shared::{Word64, plain_struct};
 use crate::table::{Slot, Table};
@@ -62,7 +62,7 @@ fn count_at_home(host: &impl Host, packet: &mut Packet) -> bool {
 
 #[inline(always)]
 fn add(slot: &FlowSlot, packet: &mut Packet) {
-    packet.carries_mpegts = slot.is_marked().into();
+    packet.marks = slot.marks();
     slot.value.packets.add(packet.wire_packets.into());
     slot.value.bytes.add(packet.wire_bytes.into());
 }
@@ -71,7 +71,7 @@ fn add(slot: &FlowSlot, packet: &mut Packet) {
 #[inline(always)]
 fn may_be_media(host: &impl Host, packet: &Packet) -> bool {
     packet.payload_len != 0
-        && (packet.carries_mpegts != 0
+        && (packet.marks != 0
             || host.head().byte(packet.payload_offset).is_none_or(media::may_start_media))
 }
 
@@ -81,10 +81,11 @@ pub fn count(host: &impl Host, packet: &mut Packet) -> bool {
     let key = packet.key.to_table_key();
     let hash = host.hash(&key);
     let flows = host.flows();
-    let Some(slot) = flows.find(&key, hash).or_else(
-        #[inline(always)]
-        || flows.insert(&key, hash),
-    ) else {
+    if let Some(slot) = flows.find(&key, hash) {
+        add(slot, packet);
+        return true;
+    }
+    let Some(slot) = flows.insert(&key, hash) else {
         let point = packet.key.point();
         host.count_unaccounted(
             point,
@@ -98,6 +99,10 @@ pub fn count(host: &impl Host, packet: &mut Packet) -> bool {
         return false;
     };
     add(slot, packet);
+    if packet.payload_len != 0 && host.selector(0).is_some() && host.is_named(packet) {
+        slot.mark(marks::NAMED);
+        packet.marks |= marks::NAMED;
+    }
     true
 }
 

@@ -4,9 +4,11 @@ use crate::count::{self, FlowCounters, Unaccounted};
 use crate::frame::{Frame, Span};
 use crate::key::Point;
 use crate::media::mpegts::{self, TransportStream};
+use crate::media::parameter_set::{self, ParameterSet};
 use crate::media::{self, Sighting, Stream};
 use crate::packet::fragment::FirstFragment;
 use crate::packet::{self, Layer, Packet};
+use crate::selector::{self, Selector};
 use crate::table::recent::RecentSet;
 use crate::table::{Key, Table};
 
@@ -38,6 +40,11 @@ pub trait Host: Sized {
     fn sightings(&self, set: u32) -> Option<&RecentSet<Sighting>>;
     fn first_fragments(&self, set: u32) -> Option<&RecentSet<FirstFragment>>;
 
+    /// The flows that `[[video]]` rules name, until the first `None`.
+    fn selector(&self, index: u32) -> Option<&Selector>;
+
+    /// Tells the agent at once that a stream has started.
+    fn announce(&self, stream: &Key<6>);
     fn count_unaccounted(&self, point: Point, reason: Unaccounted, packets: u32, bytes: u32);
     fn report(&self, event: Event);
 
@@ -82,6 +89,26 @@ pub trait Host: Sized {
     #[inline(always)]
     fn admit_mpegts(&self, packet: &mut Packet) -> bool {
         media::admission::admit_mpegts(self, packet)
+    }
+
+    #[inline(always)]
+    fn is_named(&self, packet: &mut Packet) -> bool {
+        selector::is_named(self, packet)
+    }
+
+    #[inline(always)]
+    fn tap(&self, packet: &mut Packet) -> bool {
+        media::anchor::tap(self, packet)
+    }
+
+    #[inline(always)]
+    fn keep_from_rtp(&self, kept: &mut ParameterSet, payload: Span) -> bool {
+        parameter_set::keep_from_rtp(self, kept, payload)
+    }
+
+    #[inline(always)]
+    fn keep_bytes(&self, kept: &mut ParameterSet, bytes: Span) -> bool {
+        parameter_set::keep_bytes(self, kept, bytes)
     }
 
     #[inline(always)]

@@ -32,8 +32,9 @@ const PROTOCOL: u32 = 0xff;
 const IPV6: u32 = 1 << 8;
 const HAS_PORTS: u32 = 1 << 9;
 const DIRECTION_SHIFT: u32 = 10;
-/// Marks the stream of a flow that carries MPEG-TS without RTP; an SSRC has only 32 bits.
-const NO_SSRC: u64 = 1 << 32;
+// In a stream's key these stand where an SSRC would, which has only 32 bits.
+const BARE_MPEGTS: u64 = 1 << 32;
+const DATAGRAMS: u64 = 2 << 32;
 
 plain_struct! {
     /// One direction of one 5-tuple at one observation point.
@@ -49,18 +50,49 @@ plain_struct! {
 }
 
 impl FlowKey {
+    /// `None` if the addresses are of different families.
+    pub fn new(
+        point: Point,
+        protocol: u8,
+        addresses: (IpAddr, IpAddr),
+        ports: Option<(u16, u16)>,
+    ) -> Option<Self> {
+        let mut key = match addresses {
+            (IpAddr::V4(source), IpAddr::V4(destination)) => Self::ipv4(
+                point,
+                (u64::from(source.to_bits()) << 32 | u64::from(destination.to_bits())).to_be(),
+            ),
+            (IpAddr::V6(source), IpAddr::V6(destination)) => {
+                let (source, destination) = (source.to_bits(), destination.to_bits());
+                let words = [source >> 64, source, destination >> 64, destination];
+                Self::ipv6(point, words.map(|word| (word as u64).to_be()))
+            }
+            _ => return None,
+        };
+        key.set_protocol(protocol);
+        if let Some((source, destination)) = ports {
+            key.set_ports((u32::from(source) << 16 | u32::from(destination)).to_be());
+        }
+        Some(key)
+    }
+
+    #[inline(always)]
+    pub(crate) const fn address_words(&self) -> &[u64; 4] {
+        &self.addresses
+    }
+
     #[inline(always)]
     pub const fn ipv4(point: Point, source_then_destination: u64) -> Self {
-        Self::new(point, [source_then_destination, 0, 0, 0], 0)
+        Self::of_family(point, [source_then_destination, 0, 0, 0], 0)
     }
 
     #[inline(always)]
     pub const fn ipv6(point: Point, source_then_destination: [u64; 4]) -> Self {
-        Self::new(point, source_then_destination, IPV6)
+        Self::of_family(point, source_then_destination, IPV6)
     }
 
     #[inline(always)]
-    const fn new(point: Point, addresses: [u64; 4], family: u32) -> Self {
+    const fn of_family(point: Point, addresses: [u64; 4], family: u32) -> Self {
         Self {
             addresses,
             ports_and_interface: (point.interface as u64) << 32,
@@ -150,22 +182,54 @@ impl FlowKey {
     }
 }
 
-/// One RTP source of a flow or, without an SSRC, the flow's bare MPEG-TS.
+/// Which of a flow's packets a stream follows.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Carriage {
+    Rtp {
+        ssrc: u32,
+    },
+    /// MPEG-TS directly in UDP.
+    MpegTs,
+    /// UDP datagrams, whatever is in them.
+    Datagrams,
+}
+
+impl Carriage {
+    pub const fn ssrc(self) -> Option<u32> {
+        if let Self::Rtp { ssrc } = self { Some(ssrc) } else { None }
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct StreamKey {
     pub flow: FlowKey,
-    pub ssrc: Option<u32>,
+    pub carriage: Carriage,
 }
 
 impl StreamKey {
+    /// Sorts before every other key.
+    pub const LOWEST: Self =
+        Self { flow: crate::shared::zeroed(), carriage: Carriage::Rtp { ssrc: 0 } };
+
     #[inline(always)]
-    pub fn table_key(flow: &FlowKey, ssrc: Option<u32>) -> Key<6> {
-        flow.extended(ssrc.map_or(NO_SSRC, u64::from))
+    pub fn table_key(flow: &FlowKey, carriage: Carriage) -> Key<6> {
+        flow.extended(match carriage {
+            Carriage::Rtp { ssrc } => ssrc.into(),
+            Carriage::MpegTs => BARE_MPEGTS,
+            Carriage::Datagrams => DATAGRAMS,
+        })
     }
 
-    pub fn from_table_key(key: &Key<6>) -> Self {
-        let [ports_and_interface, a, ssrc, b, c, d] = key.words;
-        let flow = FlowKey { addresses: [a, b, c, d], ports_and_interface, kind: key.kind };
-        Self { flow, ssrc: u32::try_from(ssrc).ok() }
+    pub const fn from_table_key(key: &Key<6>) -> Self {
+        let [ports_and_interface, a, carriage, b, c, d] = key.words;
+        let carriage = match carriage {
+            BARE_MPEGTS => Carriage::MpegTs,
+            DATAGRAMS => Carriage::Datagrams,
+            ssrc => Carriage::Rtp { ssrc: ssrc as u32 },
+        };
+        Self {
+            flow: FlowKey { addresses: [a, b, c, d], ports_and_interface, kind: key.kind },
+            carriage,
+        }
     }
 }

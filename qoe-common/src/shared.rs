@@ -45,6 +45,8 @@ plain!(
 unsafe impl<T: Plain, const N: usize> Plain for [T; N] {}
 // SAFETY: a word and a `Plain` value.
 unsafe impl<T: Plain> Plain for SeqLock<T> {}
+// SAFETY: integers only.
+unsafe impl<const N: usize> Plain for crate::table::Key<N> {}
 // SAFETY: words and a `Plain` value.
 unsafe impl<const N: usize, V: Plain> Plain for crate::table::Slot<N, V> {}
 // SAFETY: arrays of integers and of a `Plain` value.

@@ -86,6 +86,39 @@ fn very_old_retransmissions_do_not_move_the_stream() {
 }
 
 #[test]
+fn a_long_replay_of_old_packets_is_no_loss() {
+    let (mut tracker, mut newest) = (SequenceTracker::default(), 0);
+    for number in (0..3000).chain(1500..1540).chain(3000..3100) {
+        tracker.add(
+            number,
+            &Evidence { timestamp_step: (i32::from(number) - newest) * 10, ..Evidence::default() },
+        );
+        newest =
+            if tracker.counts.restarts == 0 { newest.max(number.into()) } else { number.into() };
+    }
+    assert_eq!((tracker.counts.lost, tracker.counts.restarts), (0, 0));
+}
+
+#[test]
+fn packets_resent_behind_a_b_frame_fill_their_gaps() {
+    let mut tracker = track((0..500).filter(|number| !(380..382).contains(number)));
+    for number in [380, 381] {
+        tracker.add(number, &Evidence { timestamp_step: 6000, ..Evidence::default() });
+    }
+    assert_eq!((tracker.counts.lost, tracker.counts.reordered), (0, 2));
+}
+
+#[test]
+fn an_outage_of_a_fast_young_stream_is_loss() {
+    let mut tracker = track(0..13_000);
+    tracker.add(
+        53_000,
+        &Evidence { timestamp_step: 27_700, silence_ns: 308_000_000, age_ns: 100_000_000 },
+    );
+    assert_eq!(tracker.counts.lost, 40_000);
+}
+
+#[test]
 fn recent_gaps_are_not_yet_settled() {
     let tracker = track([1, 2, 4, 5, 6, 7, 8, 11, 12]);
     let settled = tracker.settled(4);

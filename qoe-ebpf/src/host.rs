@@ -6,11 +6,13 @@ use qoe_common::frame::{Frame, Span};
 use qoe_common::host::Event;
 use qoe_common::key::Point;
 use qoe_common::media::mpegts::TransportStream;
+use qoe_common::media::parameter_set::ParameterSet;
 use qoe_common::media::{Sighting, Stream};
 use qoe_common::packet::fragment::FirstFragment;
 use qoe_common::packet::{Layer, Packet};
-use qoe_common::table::Table;
+use qoe_common::selector::Selector;
 use qoe_common::table::recent::RecentSet;
+use qoe_common::table::{Key, Table};
 
 use crate::context::{self, Context, Head, Whole};
 use crate::maps;
@@ -85,6 +87,22 @@ impl<C: Context + Steps> Host for Kernel<C> {
     }
 
     #[inline(always)]
+    fn selector(&self, index: u32) -> Option<&Selector> {
+        if index < maps::SELECTOR_COUNT.load() { maps::SELECTORS.get(index) } else { None }
+    }
+
+    #[inline(always)]
+    fn announce(&self, stream: &Key<6>) {
+        // A stream that finds the ring full is found by the next snapshot instead.
+        if maps::ANNOUNCE.load() != 0
+            && let Some(mut entry) = maps::ARRIVALS.reserve::<Key<6>>(0)
+        {
+            entry.write(*stream);
+            entry.submit(0);
+        }
+    }
+
+    #[inline(always)]
     fn count_unaccounted(&self, point: Point, reason: Unaccounted, packets: u32, bytes: u32) {
         maps::count_unaccounted(point, reason, packets, bytes);
     }
@@ -102,6 +120,10 @@ impl<C: Context + Steps> Host for Kernel<C> {
         inspect_mpegts(packet: &mut Packet);
         admit_rtp(packet: &mut Packet);
         admit_mpegts(packet: &mut Packet);
+        is_named(packet: &mut Packet);
+        tap(packet: &mut Packet);
+        keep_from_rtp(kept: &mut ParameterSet, payload: Span);
+        keep_bytes(kept: &mut ParameterSet, bytes: Span);
         follow_datagram(stream: &mut TransportStream, datagram: Span);
         follow_packet(stream: &mut TransportStream, rest: Span);
     }

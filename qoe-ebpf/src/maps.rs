@@ -5,11 +5,12 @@
 use aya_ebpf::Global;
 use aya_ebpf::bindings::BPF_F_MMAPABLE;
 use aya_ebpf::macros::map;
-use aya_ebpf::maps::{Array, PerCpuHashMap};
+use aya_ebpf::maps::{Array, PerCpuHashMap, RingBuf};
 use qoe_common::count::{FlowCounters, FlowSlot, Unaccounted};
 use qoe_common::key::Point;
 use qoe_common::media::{Sighting, Stream, StreamSlot};
 use qoe_common::packet::fragment::FirstFragment;
+use qoe_common::selector::{MAX_SELECTORS, Selector};
 use qoe_common::shared::Word64;
 use qoe_common::table::recent::{RecentSet, SETS};
 use qoe_common::table::{Seed, Slot, Table};
@@ -18,6 +19,11 @@ use qoe_common::table::{Seed, Slot, Table};
 static SEED: Seed = [0; 6];
 #[unsafe(no_mangle)]
 pub static DECAPSULATE: Global<u32> = Global::new(0);
+#[unsafe(no_mangle)]
+pub static SELECTOR_COUNT: Global<u32> = Global::new(0);
+/// Whether anyone reads `ARRIVALS`.
+#[unsafe(no_mangle)]
+pub static ANNOUNCE: Global<u32> = Global::new(0);
 
 #[inline(always)]
 pub fn seed(position: usize) -> u64 {
@@ -29,6 +35,11 @@ pub fn seed(position: usize) -> u64 {
 pub static SIGHTINGS: Array<RecentSet<Sighting>> = Array::with_max_entries(SETS, 0);
 #[map]
 pub static FIRST_FRAGMENTS: Array<RecentSet<FirstFragment>> = Array::with_max_entries(SETS, 0);
+#[map]
+pub static SELECTORS: Array<Selector> = Array::with_max_entries(MAX_SELECTORS, 0);
+/// The keys of streams that have just started; there is room for 4,096.
+#[map]
+pub static ARRIVALS: RingBuf = RingBuf::with_byte_size(1 << 18, 0);
 /// By observation point. The agent sizes it, and adds each point before attaching.
 #[map]
 static UNACCOUNTED: PerCpuHashMap<u64, [[Word64; 2]; Unaccounted::ALL.len()]> =

@@ -11,8 +11,10 @@ use aya_log_ebpf::warn;
 use qoe_common::count;
 use qoe_common::frame::Span;
 use qoe_common::media::mpegts::{self, TransportStream};
-use qoe_common::media::{self, admission};
+use qoe_common::media::parameter_set::{self, ParameterSet};
+use qoe_common::media::{self, admission, anchor};
 use qoe_common::packet::{self, Layer, Packet};
+use qoe_common::selector;
 
 use crate::context::{Skb, Xdp};
 use crate::host::Kernel;
@@ -54,6 +56,10 @@ steps! {
     inspect_mpegts(Packet) in media;
     admit_rtp(Packet) in admission;
     admit_mpegts(Packet) in admission;
+    is_named(Packet) in selector;
+    tap(Packet) in anchor;
+    keep_from_rtp(ParameterSet, payload) in parameter_set;
+    keep_bytes(ParameterSet, bytes) in parameter_set;
     follow_datagram(TransportStream, datagram) in mpegts;
     follow_packet(TransportStream, rest) in mpegts;
 }

@@ -2,10 +2,16 @@
 //!
 //! This crate is internal to qoe-agent. Its API may change at any time.
 
+pub mod ffmpeg;
+pub mod http;
 mod line;
 mod namespace;
+mod traffic;
+mod two_routes;
 mod video;
 
 pub use line::Line;
 pub use namespace::{Namespace, Process};
-pub use video::{Sent, Video};
+pub use traffic::{Running, Source};
+pub use two_routes::TwoRoutes;
+pub use video::Video;

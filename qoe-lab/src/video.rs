@@ -1,12 +1,7 @@
 //! An evenly paced stream with the headers of H.264 over RTP and filler for pictures.
 
-use std::net::{SocketAddr, UdpSocket};
-use std::thread;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use anyhow::Result;
-
-const PAYLOAD_LEN: usize = 1200;
 const HEADER_LEN: usize = 12;
 const CLOCK_HZ: u64 = 90_000;
 
@@ -18,16 +13,14 @@ pub struct Video {
     pub ssrc: u32,
 }
 
-#[derive(Clone, Copy, Debug)]
-pub struct Sent {
-    pub packets: u64,
-    pub started: Instant,
-}
-
 impl Video {
+    pub const PAYLOAD_LEN: usize = 1200;
+
     /// When the packet with this index is due.
     pub fn time_of(&self, index: u64) -> Duration {
-        Duration::from_nanos(index * (PAYLOAD_LEN as u64 * 8 * 1_000_000_000 / self.bitrate_bps))
+        Duration::from_nanos(
+            index * (Self::PAYLOAD_LEN as u64 * 8 * 1_000_000_000 / self.bitrate_bps),
+        )
     }
 
     pub fn packet(&self, index: u64) -> Vec<u8> {
@@ -35,24 +28,13 @@ impl Video {
         const FRAGMENT_OF_A_SLICE: [u8; 2] = [0x5c, 0x01];
 
         let frame = self.time_of(index).as_micros() as u64 * self.fps / 1_000_000;
-        let mut packet = Vec::with_capacity(HEADER_LEN + PAYLOAD_LEN);
+        let mut packet = Vec::with_capacity(HEADER_LEN + Self::PAYLOAD_LEN);
         packet.extend(VERSION_AND_TYPE);
         packet.extend((index as u16).to_be_bytes());
         packet.extend(((frame * CLOCK_HZ / self.fps) as u32).to_be_bytes());
         packet.extend(self.ssrc.to_be_bytes());
         packet.extend(FRAGMENT_OF_A_SLICE);
-        packet.resize(HEADER_LEN + PAYLOAD_LEN, 0xaa);
+        packet.resize(HEADER_LEN + Self::PAYLOAD_LEN, 0xaa);
         packet
-    }
-
-    /// Sends in real time for `duration`.
-    pub fn send(&self, socket: &UdpSocket, to: SocketAddr, duration: Duration) -> Result<Sent> {
-        let mut sent = Sent { packets: 0, started: Instant::now() };
-        while self.time_of(sent.packets) < duration {
-            thread::sleep(self.time_of(sent.packets).saturating_sub(sent.started.elapsed()));
-            socket.send_to(&self.packet(sent.packets), to)?;
-            sent.packets += 1;
-        }
-        Ok(sent)
     }
 }

@@ -18,6 +18,7 @@ const NETWORK_TOOLS: [(&str, &str); 2] = [("ip", "iproute2"), ("nft", "nftables"
 const TEST_TOOLS: &[(&str, &str)] = &[
     ("ethtool", "ethtool"),
     ("setpriv", "util-linux"),
+    ("exabgp", "exabgp"),
     ("ffmpeg", "ffmpeg"),
     ("prometheus", "prometheus"),
     ("promtool", "prometheus"),

@@ -3,6 +3,7 @@
 mod ebpf;
 mod install;
 mod process;
+mod reproduce;
 
 use std::process::ExitCode;
 
@@ -14,7 +15,7 @@ use crate::process::{Run, as_root, cargo, is_root, target_dir};
 #[derive(Parser)]
 #[command(bin_name = "cargo xtask")]
 enum Task {
-    /// Build the agent and score a stream on a lossy link between network namespaces
+    /// Build the agent and steer a video off a lossy route, in network namespaces
     Demo {
         /// Passed on to `qoe-agent demo`
         #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
@@ -26,6 +27,8 @@ enum Task {
         #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
         arguments: Vec<String>,
     },
+    /// Run the two-stage paper's experiments on real agents, and rewrite `docs/experiments.md`
+    Reproduce(reproduce::Arguments),
     /// Run rustfmt, `cargo check` and clippy on all code, with warnings denied
     Lint,
     /// Rebuild the embedded BPF object from its sources
@@ -40,6 +43,7 @@ fn main() -> ExitCode {
     let outcome = match Task::parse() {
         Task::Demo { arguments } => demo(&arguments),
         Task::Test { arguments } => test(&arguments),
+        Task::Reproduce(arguments) => reproduce::run(&arguments),
         Task::Lint => lint(),
         Task::BuildEbpf { toolchain } => ebpf::build(toolchain.as_deref()),
     };
@@ -65,7 +69,8 @@ fn test(arguments: &[String]) -> Result<()> {
     test.args(["test", "--workspace", "--locked"]).args(arguments);
     test.args(arguments.iter().all(|argument| argument != "--").then_some("--"));
     // Tests that need root are marked as ignored, so that a plain `cargo test` passes anywhere.
-    test.arg("--include-ignored");
+    // Most of them wait for snapshots, so more can run at once than there are CPUs.
+    test.args(["--include-ignored", "--test-threads=3"]);
     if std::env::var_os("QOE_CORPUS").is_none() {
         eprintln!(
             "xtask: SKIPPING the corpus tests: QOE_CORPUS does not name a folder of captures"

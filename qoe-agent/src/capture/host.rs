@@ -11,10 +11,11 @@ use qoe_common::host::Event;
 use qoe_common::key::Point;
 use qoe_common::media::{Sighting, Stream};
 use qoe_common::packet::fragment::FirstFragment;
-use qoe_common::table::Table;
+use qoe_common::selector::Selector;
 use qoe_common::table::recent::{RecentSet, SETS};
+use qoe_common::table::{Key, Table};
 
-use crate::config::Config;
+use crate::config::{Config, VideoRule};
 use crate::snapshot::{Region, Tables};
 
 /// What the kernel keeps in maps.
@@ -23,6 +24,7 @@ pub struct Memory {
     pub unaccounted: RefCell<BTreeMap<Point, UnaccountedCounts>>,
     sightings: Region<RecentSet<Sighting>>,
     first_fragments: Region<RecentSet<FirstFragment>>,
+    selectors: Vec<Selector>,
     decapsulates: bool,
 }
 
@@ -33,6 +35,7 @@ impl Memory {
             unaccounted: RefCell::default(),
             sightings: Region::anonymous(SETS)?,
             first_fragments: Region::anonymous(SETS)?,
+            selectors: VideoRule::selectors(&config.video).collect(),
             decapsulates: config.decap,
         })
     }
@@ -90,6 +93,13 @@ impl Host for Captured<'_> {
     fn first_fragments(&self, set: u32) -> Option<&RecentSet<FirstFragment>> {
         self.memory.first_fragments.get(set as usize)
     }
+
+    fn selector(&self, index: u32) -> Option<&Selector> {
+        self.memory.selectors.get(index as usize)
+    }
+
+    /// Nothing is routed from a capture, so no one is waiting.
+    fn announce(&self, _: &Key<6>) {}
 
     fn count_unaccounted(&self, point: Point, reason: Unaccounted, packets: u32, bytes: u32) {
         let mut points = self.memory.unaccounted.borrow_mut();

@@ -3,7 +3,6 @@
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
 use std::io::{self, Write};
-use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
@@ -12,6 +11,7 @@ use serde::{Serialize, Serializer};
 use super::output::{self, Format, cell};
 use crate::capture::Analysis;
 use crate::config::Config;
+use crate::estimate::Kind;
 use crate::report::{Count, Flow, FlowCount, Report};
 
 #[derive(clap::Args)]
@@ -127,9 +127,7 @@ const TABLE_HEADER: [&str; 11] = [
 ];
 
 fn table_row(flow: &Flow<'_>) -> [String; 11] {
-    let endpoint = |host: IpAddr, port: Option<u16>| {
-        cell(port.map(|port| SocketAddr::new(host, port)), &host.to_string())
-    };
+    let [source, destination] = flow.tuple.endpoints();
     let point =
         [flow.interface, flow.direction].into_iter().flatten().collect::<Vec<_>>().join(" ");
     let protocol = [(1, "icmp"), (6, "tcp"), (17, "udp"), (58, "icmp6")]
@@ -151,8 +149,8 @@ fn table_row(flow: &Flow<'_>) -> [String; 11] {
     [
         if point.is_empty() { "-".into() } else { point },
         cell(protocol.map(|name| name.1), &flow.tuple.protocol.to_string()),
-        endpoint(flow.tuple.src, flow.tuple.src_port),
-        endpoint(flow.tuple.dst, flow.tuple.dst_port),
+        source,
+        destination,
         flow.count.packets.to_string(),
         flow.count.bytes.to_string(),
         cell(
@@ -217,5 +215,9 @@ fn csv_row(flow: &Flow<'_>) -> [String; 20] {
 }
 
 fn rtp_lost(flow: &Flow<'_>) -> Option<u64> {
-    flow.rtp.iter().map(|rtp| rtp.lost).reduce(|sum, lost| sum + lost)
+    flow.rtp
+        .iter()
+        .filter(|rtp| rtp.kind != Some(Kind::Repair))
+        .map(|rtp| rtp.lost)
+        .reduce(|sum, lost| sum + lost)
 }

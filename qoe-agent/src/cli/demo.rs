@@ -1,24 +1,42 @@
 //! `qoe-agent demo`
 
 use std::io::{self, Write};
-use std::net::UdpSocket;
-use std::thread;
+use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Result, anyhow};
-use qoe_lab::{Line, Video};
+use anyhow::Result;
+use qoe_lab::{Namespace, Source, TwoRoutes, Video};
 use serde::Serialize;
+use tokio::sync::oneshot;
 
 use super::output::{self, Format, cell};
-use crate::agent::Agent;
-use crate::config::Config;
-use crate::report::Qoe;
+use crate::agent::{Agent, runtime};
+use crate::config::{Config, Remote};
+use crate::hints::steer::{DEFAULT_PRIORITY, Steer};
+use crate::hints::{Hint, consume};
+use crate::http_client::Client;
+use crate::units::{LossRatio, Mos};
 
 const VIDEO: Video = Video { bitrate_bps: 2_500_000, fps: 30, ssrc: 0x0051_6f45 };
-const PORT: u16 = 5004;
-const SECONDS: u64 = 18;
-const LOSSY_SECONDS: std::ops::Range<u64> = 4..8;
-const ONE_IN_200: &str = "numgen inc mod 200 == 100";
+const VIDEO_PORT: u16 = 5004;
+const PICTURE: &str = "\n[[video]]\nresolution = '720x480'";
+const BACKGROUND_BPS: [u64; 2] = [2_000_000, 4_000_000];
+const ONE_IN_100: &str = "numgen inc mod 100 == 50";
+/// The script, in seconds.
+const VIDEO_STARTS: u64 = 3;
+const LOSS_STARTS: u64 = 8;
+const END: u64 = 22;
+
+const INTRODUCTION: &str = "\
+                   route1: 2 Mbit/s of other traffic
+  sender -- edge-a ==================================  edge-b -- viewer
+                   route2: 4 Mbit/s of other traffic
+
+An agent at each edge measures both routes, and `steer` applies edge-a's hints.
+A video starts after 3 s. After 8 s, route1 starts to lose 1% of its packets.
+The score is the viewer's own, over the last 8 s.
+
+TIME  ROUTE1 LOSS  ROUTE2 LOSS  HINTED   MOS";
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -29,87 +47,121 @@ pub struct Arguments {
 #[derive(Serialize)]
 struct Moment {
     second: u64,
-    dropped: u64,
-    lost: Option<u64>,
-    qoe: Option<Qoe>,
+    route_loss_ratios: Vec<Option<LossRatio>>,
+    /// The hint in force.
+    hint: Option<Arc<Hint>>,
+    viewer_mos: Option<Mos>,
 }
 
+/// Everything runs in this process, in namespaces without names, so nothing outlives it.
 pub fn run(arguments: &Arguments) -> Result<()> {
-    let line = Line::new()?;
-    let _player = line.viewer.enter(|| Ok(UdpSocket::bind((Line::VIEWER, PORT))?))?;
-    let camera = line.sender.enter(|| Ok(UdpSocket::bind((Line::SENDER, 0))?))?;
-    let config = Config::parse("interfaces = ['eth0']\n[[video]]\nresolution = '720x480'")?;
-    let agent = line.viewer.enter(|| super::runtime()?.block_on(Agent::start(config)))?;
-    let is_live = arguments.format == Format::Table;
-    if is_live {
-        writeln!(
-            io::stdout(),
-            "A 2.5 Mbit/s video crosses a router that drops 0.5% of packets for four seconds."
-        )?;
-        writeln!(
-            io::stdout(),
-            "The agent watches the viewer's link and scores the last eight seconds.\n"
-        )?;
-        writeln!(io::stdout(), "TIME  DROPPED  LOST   RATE    LOSS   MOS")?;
-    }
-    let sender = thread::spawn(move || {
-        VIDEO.send(&camera, (Line::VIEWER, PORT).into(), Duration::from_secs(SECONDS))
-    });
+    let network = TwoRoutes::new()?;
+    let start = |at: &Namespace, config: &str| {
+        at.enter(|| runtime()?.block_on(Agent::start(Config::parse(config)?)))
+    };
+    let head_config = format!("{}{PICTURE}", TwoRoutes::HEAD_CONFIG);
+    let peer = start(&network.edge_b, TwoRoutes::PEER_CONFIG)?;
+    let viewer = start(&network.viewer, &format!("interfaces = ['eth0']{PICTURE}"))?;
+    let head = start(&network.edge_a, &head_config)?;
 
-    let (runtime, mut reports) = (super::runtime()?, agent.reports.clone());
-    let mut moments = Vec::new();
-    for second in 1..=SECONDS {
-        runtime.block_on(reports.changed())?;
-        let media = reports.borrow().report.media.values().next().cloned();
-        let lost = media.as_ref().and_then(|media| Some(media.rtp.first()?.lost));
-        let moment = Moment {
-            second,
-            dropped: line.router.dropped()?,
-            lost,
-            qoe: media.and_then(|media| media.qoe.ok()),
-        };
-        if is_live {
-            moment.show()?;
-        }
-        moments.push(moment);
-        if second == LOSSY_SECONDS.start || second == LOSSY_SECONDS.end {
-            line.router.drop_forwarded(LOSSY_SECONDS.contains(&second).then_some(ONE_IN_200))?;
-        }
-    }
-    sender.join().map_err(|_| anyhow!("the sender panicked"))??;
-    agent.stop()?;
+    let (stop, stopped) = oneshot::channel::<()>();
+    let steer = async || {
+        let url = format!("http://{}", head.address).parse().map_err(anyhow::Error::msg)?;
+        let client = Client::new(&Remote { url, token_file: None, ca_file: None })?;
+        let mut steer = Steer::start(&Config::parse(&head_config)?.route, DEFAULT_PRIORITY, false)
+            .await?
+            .quiet();
+        consume(client, &mut steer, async { stopped.await.unwrap_or_default() }).await
+    };
+    let moments = std::thread::scope(|scope| {
+        let steering = scope.spawn(|| network.edge_a.enter(|| runtime()?.block_on(steer())));
+        let moments = play(&network, &head, &viewer, arguments.format == Format::Table);
+        drop(stop);
+        steering.join().map_err(|_| anyhow::anyhow!("steer panicked"))?.and(moments)
+    })?;
+    [head, viewer, peer].into_iter().try_for_each(Agent::stop)?;
     match arguments.format {
         Format::Table => {}
         Format::Json => output::json(&serde_json::json!({ "seconds": moments }))?,
         Format::Csv => {
-            output::csv(["second", "dropped", "lost", "mos"], moments.iter().map(Moment::csv_row))?;
+            output::csv(["second", "route", "viewer_mos"], moments.iter().map(Moment::csv_row))?;
         }
     }
     Ok(())
 }
 
+fn play(network: &TwoRoutes, head: &Agent, viewer: &Agent, is_live: bool) -> Result<Vec<Moment>> {
+    if is_live {
+        writeln!(io::stdout(), "{INTRODUCTION}")?;
+    }
+    let longest = Duration::from_secs(END + 5);
+    let mut traffic = Vec::new();
+    for (bitrate_bps, port) in BACKGROUND_BPS.into_iter().zip(TwoRoutes::PINNED_PORTS) {
+        traffic.push(network.start(Source::Opaque { bitrate_bps }, port, longest)?);
+    }
+    let (runtime, mut reports) = (runtime()?, head.api.local.reports.clone());
+    reports.mark_unchanged();
+    let mut moments: Vec<Moment> = Vec::new();
+    for second in 1..=END {
+        runtime.block_on(reports.changed())?;
+        let moment = Moment {
+            second,
+            route_loss_ratios: head
+                .api
+                .view()
+                .routes
+                .iter()
+                .map(|route| route.loss_ratio)
+                .collect(),
+            hint: head.api.hints.in_force().pop(),
+            viewer_mos: viewer.api.local.latest().report.videos().next().map(|(_, qoe)| qoe.mos),
+        };
+        if is_live {
+            moment.show(moments.last())?;
+        }
+        moments.push(moment);
+        match second {
+            VIDEO_STARTS => traffic.push(network.start(Source::Rtp(VIDEO), VIDEO_PORT, longest)?),
+            LOSS_STARTS => network.wires[0].drop_forwarded(Some(ONE_IN_100))?,
+            _ => {}
+        }
+    }
+    Ok(moments)
+}
+
 impl Moment {
-    #[expect(clippy::cast_sign_loss, reason = "a score is at least 1")]
-    fn show(&self) -> io::Result<()> {
-        writeln!(
-            io::stdout(),
-            "{:>3}s  {:>7}  {:>4}  {:>5}  {:>6}  {:>4}  {}",
-            self.second,
-            self.dropped,
-            cell(self.lost, "-"),
-            cell(self.qoe.map(|qoe| qoe.bitrate_bps), "-"),
-            cell(self.qoe.map(|qoe| qoe.loss_ratio), "-"),
-            cell(self.qoe.map(|qoe| qoe.mos), "-"),
-            "#".repeat(self.qoe.map_or(0, |qoe| (qoe.mos.0 * 6.0) as usize)),
-        )
+    fn route(&self) -> Option<&str> {
+        self.hint.as_ref().map(|hint| &*hint.advice.route.0)
     }
 
-    fn csv_row(&self) -> [String; 4] {
+    #[expect(clippy::cast_sign_loss, reason = "a score is at least 1")]
+    fn show(&self, previous: Option<&Self>) -> io::Result<()> {
+        let news = self
+            .hint
+            .as_ref()
+            .filter(|_| previous.is_none_or(|previous| previous.route() != self.route()));
+        let loss = |route: usize| cell(self.route_loss_ratios.get(route).copied().flatten(), "-");
+        let line = format!(
+            "{:>3}s  {:>11}  {:>11}  {:<6}  {:>4}  {:<20}  {}",
+            self.second,
+            loss(0),
+            loss(1),
+            self.route().unwrap_or("-"),
+            cell(self.viewer_mos, "-"),
+            "#".repeat(self.viewer_mos.map_or(0, |mos| (mos.0 * 4.0) as usize)),
+            cell(
+                news.map(|hint| format!("stage {}: {}", hint.advice.stage, hint.advice.reason)),
+                ""
+            ),
+        );
+        writeln!(io::stdout(), "{}", line.trim_end())
+    }
+
+    fn csv_row(&self) -> [String; 3] {
         [
             self.second.to_string(),
-            self.dropped.to_string(),
-            cell(self.lost, ""),
-            cell(self.qoe.map(|qoe| qoe.mos.0), ""),
+            cell(self.route(), ""),
+            cell(self.viewer_mos.map(|mos| mos.0), ""),
         ]
     }
 }

@@ -2,6 +2,7 @@
 
 mod analyze;
 mod demo;
+mod hints;
 mod output;
 mod run;
 mod score;
@@ -10,6 +11,7 @@ use std::io::{self, Write};
 use std::process::ExitCode;
 
 use clap::Parser;
+use tokio::signal::unix::{SignalKind, signal};
 
 use crate::text;
 
@@ -23,18 +25,24 @@ enum Command {
     Analyze(analyze::Arguments),
     /// Compute one video score, after ITU-T G.1071
     Score(score::Arguments),
-    /// Score a built-in stream on a lossy link between network namespaces
+    /// Follow an agent's route hints
+    Hints(hints::HintsArguments),
+    /// Apply an agent's route hints with Linux policy routing
+    Steer(hints::SteerArguments),
+    /// Steer a video off a lossy route, in network namespaces on this machine
     Demo(demo::Arguments),
 }
 
 /// Runs the `qoe-agent` command line with this process's arguments.
 pub fn main() -> ExitCode {
     let command = Command::parse();
-    start_logging(if matches!(command, Command::Run(_)) { "info" } else { "warn" });
+    start_logging(if matches!(command, Command::Demo(_)) { "warn" } else { "info" });
     let outcome = match command {
         Command::Run(arguments) => run::run(arguments),
         Command::Analyze(arguments) => analyze::run(&arguments),
         Command::Score(arguments) => score::run(&arguments),
+        Command::Hints(arguments) => hints::hints(&arguments),
+        Command::Steer(arguments) => hints::steer(&arguments),
         Command::Demo(arguments) => demo::run(&arguments),
     };
     match outcome {
@@ -63,6 +71,16 @@ fn start_logging(level: &str) {
         .init();
 }
 
-fn runtime() -> io::Result<tokio::runtime::Runtime> {
-    tokio::runtime::Builder::new_current_thread().enable_all().build()
+/// Catches SIGTERM, SIGINT and SIGHUP from now on, and completes on the first.
+fn termination() -> io::Result<impl Future<Output = ()>> {
+    let [terminate, interrupt, hangup] =
+        [SignalKind::terminate(), SignalKind::interrupt(), SignalKind::hangup()].map(signal);
+    let (mut terminate, mut interrupt, mut hangup) = (terminate?, interrupt?, hangup?);
+    Ok(async move {
+        tokio::select! {
+            _ = terminate.recv() => {}
+            _ = interrupt.recv() => {}
+            _ = hangup.recv() => {}
+        }
+    })
 }

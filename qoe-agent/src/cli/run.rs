@@ -3,13 +3,10 @@
 use std::net::SocketAddr;
 use std::path::PathBuf;
 
-use anyhow::{Context, Result};
-use tokio::net::TcpListener;
-use tokio::signal::unix::{SignalKind, signal};
+use anyhow::Result;
 
-use crate::agent::Agent;
-use crate::config::{Config, Mode, TcApi, Token};
-use crate::export::{self, Api};
+use crate::agent::{Agent, runtime};
+use crate::config::{Config, Mode, TcApi};
 use crate::units::Seconds;
 
 /// Flags take precedence over the configuration file.
@@ -77,34 +74,18 @@ impl Arguments {
 
 pub fn run(arguments: Arguments) -> Result<()> {
     let config = arguments.into_config()?;
-    super::runtime()?.block_on(serve_until_signal(config))
-}
-
-async fn serve_until_signal(config: Config) -> Result<()> {
-    // Caught from before attaching, so that no signal can leave a filter behind.
-    let (mut terminate, mut interrupt) =
-        (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
-    let token = config.token_file.as_deref().map(Token::read).transpose()?;
-    let listener = TcpListener::bind(config.listen).await.with_context(|| {
-        format!("cannot listen on {} (choose another address with --listen)", config.listen)
-    })?;
-    let (node, max_flow_series) = (config.node.clone(), config.max_flow_series as usize);
-    let agent = Agent::start(config).await?;
-    let api = Api {
-        reports: agent.reports.clone(),
-        instruments: agent.instruments.clone(),
-        token,
-        node,
-        max_flow_series,
-    };
-    log::info!("serving http://{}/metrics", listener.local_addr()?);
-    tokio::select! {
-        () = export::serve(listener, export::router(api)) => {}
-        () = agent.failed() => {}
-        _ = terminate.recv() => {}
-        _ = interrupt.recv() => {}
-    }
-    agent.stop()?;
-    log::info!("detached and stopped");
-    Ok(())
+    let scheme = if config.tls_cert_file.is_some() { "https" } else { "http" };
+    runtime()?.block_on(async {
+        // Caught from before attaching, so that no signal can leave a filter behind.
+        let termination = super::termination()?;
+        let agent = Agent::start(config).await?;
+        log::info!("serving {scheme}://{}/metrics", agent.address);
+        tokio::select! {
+            () = agent.failed() => {}
+            () = termination => {}
+        }
+        agent.stop()?;
+        log::info!("detached and stopped");
+        Ok(())
+    })
 }

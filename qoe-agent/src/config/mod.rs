@@ -1,5 +1,6 @@
 //! The configuration file. `docs/configuration.md` describes every key.
 
+mod routing;
 mod token;
 mod video;
 
@@ -8,9 +9,12 @@ use std::ops::RangeInclusive;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
+use qoe_common::selector::MAX_SELECTORS;
+use routing::Peer;
+pub use routing::{Name, PendingLoss, Remote, Route, RoutingPolicy, Site, SourceChoice};
 use serde::Deserialize;
 pub use token::Token;
-pub use video::VideoRule;
+pub use video::{Prefix, VideoRule};
 
 use crate::estimate::g1071::Model;
 use crate::text;
@@ -57,6 +61,8 @@ pub struct Config {
     pub listen: SocketAddr,
     pub token_file: Option<PathBuf>,
     pub allow_unauthenticated: bool,
+    pub tls_cert_file: Option<PathBuf>,
+    pub tls_key_file: Option<PathBuf>,
     pub interfaces: Vec<String>,
     pub mode: Mode,
     pub tc_api: TcApi,
@@ -67,6 +73,10 @@ pub struct Config {
     pub max_flow_series: u32,
     pub model: Model,
     pub video: Vec<VideoRule>,
+    pub peer: Vec<Peer>,
+    pub route: Vec<Route>,
+    pub routing: RoutingPolicy,
+    pub webhook: Option<Remote>,
 }
 
 impl Default for Config {
@@ -77,6 +87,8 @@ impl Default for Config {
             listen: (Ipv4Addr::LOCALHOST, 9871).into(),
             token_file: None,
             allow_unauthenticated: false,
+            tls_cert_file: None,
+            tls_key_file: None,
             interfaces: Vec::new(),
             mode: Mode::Auto,
             tc_api: TcApi::Auto,
@@ -87,6 +99,10 @@ impl Default for Config {
             max_flow_series: 100,
             model: Model::default(),
             video: Vec::new(),
+            peer: Vec::new(),
+            route: Vec::new(),
+            routing: RoutingPolicy::default(),
+            webhook: None,
         }
     }
 }
@@ -144,7 +160,15 @@ impl Config {
             self.model.is_defined(),
             "the coefficients in [model] leave the score undefined for ordinary streams"
         );
-        Ok(())
+        ensure!(
+            VideoRule::selectors(&self.video).nth(MAX_SELECTORS as usize).is_none(),
+            "the [[video]] rules make more than {MAX_SELECTORS} combinations of prefixes and ports; use ranges"
+        );
+        ensure!(
+            self.tls_cert_file.is_some() == self.tls_key_file.is_some(),
+            "tls_cert_file and tls_key_file go together"
+        );
+        routing::check(self)
     }
 
     /// What running the agent needs beyond a valid file.

@@ -14,7 +14,7 @@ const MAX_LEN: usize = 1024;
 pub struct Token(String);
 
 impl Token {
-    pub fn read(path: &Path) -> Result<Self> {
+    fn read(path: &Path) -> Result<Self> {
         let text = text::read_file(path)?;
         let token = text.trim();
         ensure!(
@@ -24,6 +24,15 @@ impl Token {
             path.display()
         );
         Ok(Self(token.to_owned()))
+    }
+
+    pub fn read_if_given(path: Option<&Path>) -> Result<Option<Self>> {
+        path.map(Self::read).transpose()
+    }
+
+    /// For sending, and nothing else.
+    pub fn reveal(&self) -> &str {
+        &self.0
     }
 
     /// Whether an `Authorization` header carries this token.

@@ -4,10 +4,14 @@ use std::net::IpAddr;
 use std::ops::RangeInclusive;
 use std::str::FromStr;
 
-use ipnet::IpNet;
+use ipnet::{IpNet, Ipv4Net, Ipv6Net};
+use itertools::iproduct;
+use qoe_common::key::{Direction, FlowKey, Point};
+use qoe_common::selector::Selector;
 use serde::Deserialize;
 
-use crate::estimate::g1071::{Concealment, Model};
+use super::SourceChoice;
+use crate::estimate::g1071::Concealment;
 use crate::report::FiveTuple;
 use crate::units::{FrameRate, Resolution, deserialize_from_str};
 
@@ -21,6 +25,7 @@ pub struct VideoRule {
     pub resolution: Option<Resolution>,
     pub fps: Option<FrameRate>,
     pub plc: Option<Concealment>,
+    pub loss_source: Option<SourceChoice>,
 }
 
 impl VideoRule {
@@ -40,11 +45,36 @@ impl VideoRule {
         })
     }
 
-    /// The model with the rule's concealment.
-    pub fn adapt(rule: Option<&Self>, model: &Model) -> Model {
-        let mut model = *model;
-        model.plc = rule.and_then(|rule| rule.plc).unwrap_or(model.plc);
-        model
+    /// A rule without conditions describes every video, but does not make all UDP one.
+    pub fn names_flows(&self) -> bool {
+        self.sources.len() + self.destinations.len() + self.src_ports.len() + self.dst_ports.len()
+            > 0
+    }
+
+    /// The rules as the kernel tests them: one selector for each combination of conditions.
+    pub fn selectors(rules: &[Self]) -> impl Iterator<Item = Selector> {
+        let any_host = [IpNet::V4(Ipv4Net::default()), IpNet::V6(Ipv6Net::default())].map(Prefix);
+        let hosts =
+            move |list: &[Prefix]| if list.is_empty() { any_host.to_vec() } else { list.to_vec() };
+        let ports = |list: &[Ports]| {
+            if list.is_empty() { vec![Ports(0..=u16::MAX)] } else { list.to_vec() }
+        };
+        let conditions = rules.iter().filter(|rule| rule.names_flows()).flat_map(move |rule| {
+            let host_pairs = iproduct!(hosts(&rule.sources), hosts(&rule.destinations));
+            let of_one_family = host_pairs.filter(|(source, destination)| {
+                source.0.addr().is_ipv4() == destination.0.addr().is_ipv4()
+            });
+            iproduct!(of_one_family, ports(&rule.src_ports), ports(&rule.dst_ports))
+        });
+        conditions.filter_map(|((Prefix(source), Prefix(destination)), Ports(from), Ports(to))| {
+            let anywhere = Point { interface: 0, direction: Direction::Unknown };
+            let corner = |hosts, ports| FlowKey::new(anywhere, 0, hosts, Some(ports));
+            let lowest =
+                corner((source.network(), destination.network()), (*from.start(), *to.start()))?;
+            let highest =
+                corner((source.broadcast(), destination.broadcast()), (*from.end(), *to.end()))?;
+            Some(Selector::spanning(&lowest, &highest))
+        })
     }
 }
 

@@ -4,17 +4,22 @@ use qoe_common::SECOND_NS;
 use qoe_common::media::StreamState;
 use serde::Serialize;
 
+use super::measure;
 use super::window::Window;
 use crate::units::{FrameRate, seconds};
 
 const VIDEO_CLOCK_HZ: u32 = 90_000;
-const AUDIO_CLOCKS_HZ: [u32; 10] =
-    [8000, 11_025, 12_000, 16_000, 22_050, 24_000, 32_000, 44_100, 48_000, 96_000];
+const AUDIO_CLOCKS_HZ: [u32; 11] =
+    [8000, 11_025, 12_000, 16_000, 22_050, 24_000, 32_000, 44_100, 48_000, 88_200, 96_000];
 /// Half the distance between the closest of those, 44.1 and 48 kHz.
 const AUDIO_CLOCK_TOLERANCE: f64 = 0.04;
 /// Well clear of 48 kHz, with room above for a sender that starts with a burst.
 const MEASURED_VIDEO_CLOCK_HZ: std::ops::RangeInclusive<f64> = 72_000.0..=135_000.0;
 const FRAME_RATES: std::ops::RangeInclusive<f64> = 0.5..=240.0;
+/// Where MPEG audio and AAC frames fall when they are stamped at 90 kHz.
+const AUDIO_FRAME_RATES: std::ops::RangeInclusive<f64> = 38.0..=47.0;
+/// Slower streams are captions and other data, unless they show a video codec.
+const MIN_VIDEO_BPS: f64 = 24_000.0;
 /// A transport stream whose content is hidden counts as video above the rates of radio.
 const MIN_HIDDEN_VIDEO_BPS: f64 = 700_000.0;
 
@@ -23,6 +28,8 @@ const MIN_HIDDEN_VIDEO_BPS: f64 = 700_000.0;
 pub enum Kind {
     Video,
     Audio,
+    /// Forward error correction or retransmissions for another stream.
+    Repair,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -32,7 +39,7 @@ pub struct Class {
 }
 
 impl Class {
-    const VIDEO: Self = Self { kind: Kind::Video, clock_hz: VIDEO_CLOCK_HZ };
+    pub const VIDEO: Self = Self { kind: Kind::Video, clock_hz: VIDEO_CLOCK_HZ };
 
     const fn audio(clock_hz: u32) -> Self {
         Self { kind: Kind::Audio, clock_hz }
@@ -51,10 +58,9 @@ fn by_transport_content(state: &StreamState, window: &Window) -> Option<Class> {
     let content = &state.mpegts.content;
     let is_hidden = window.change(|sample| sample.transport.scrambled_packets) != 0
         || window.change(|sample| sample.transport.packets) == 0;
-    let bits = window.change(|sample| sample.payload_bytes) as f64 * 8.0;
-    if content.has_video()
-        || is_hidden && bits > MIN_HIDDEN_VIDEO_BPS * seconds(window.duration_ns().max(SECOND_NS))
-    {
+    let is_fast = window.duration_ns() >= SECOND_NS / 2
+        && measure::received_bps(window, state.mpegts.packet_len) > MIN_HIDDEN_VIDEO_BPS;
+    if content.has_video() || is_hidden && is_fast {
         Some(Class::VIDEO)
     } else {
         (content.has_audio() && window.duration_ns() >= SECOND_NS)
@@ -63,7 +69,7 @@ fn by_transport_content(state: &StreamState, window: &Window) -> Option<Class> {
 }
 
 /// RFC 3551, tables 4 and 5.
-fn by_static_payload_type(payload_type: u8) -> Option<Class> {
+pub fn by_static_payload_type(payload_type: u8) -> Option<Class> {
     Some(match payload_type {
         0 | 3..=5 | 7..=9 | 12 | 13 | 15 | 18 => Class::audio(8000),
         6 => Class::audio(16_000),
@@ -77,37 +83,86 @@ fn by_static_payload_type(payload_type: u8) -> Option<Class> {
 }
 
 fn by_timestamps(window: &Window) -> Option<Class> {
-    let frames = window.change(|sample| sample.cadence.frames);
-    let elapsed_ns = window.change(|sample| sample.cadence.elapsed_ns);
-    if frames < 3 {
+    if window.per_datagram(|sample| sample.parity_packets) > 0.9 {
+        return Some(Class { kind: Kind::Repair, clock_hz: VIDEO_CLOCK_HZ });
+    }
+    if window.change(|sample| sample.cadence.frames) < 3 {
         return None;
     }
-    let clock_hz = window.ticks() as f64 / seconds(elapsed_ns);
-    let is_timed = elapsed_ns >= SECOND_NS / 2;
-
-    // AAC and AC-3 step by multiples of 512 samples; no frame rate in use does at 90 kHz.
-    let has_audio_blocks = window.newest().cadence.step_bits.trailing_zeros() >= 9;
-    let datagrams = window.change(|sample| sample.sequence.expected);
-    let has_large_frames =
-        datagrams >= 2 * frames && window.change(|sample| sample.payload_bytes) >= 1500 * frames;
-    let has_video_clock = is_timed && MEASURED_VIDEO_CLOCK_HZ.contains(&clock_hz);
-    if !has_audio_blocks && frame_rate(window).is_some() && (has_large_frames || has_video_clock) {
+    let elapsed_ns = window.change(|sample| sample.cadence.elapsed_ns);
+    let clock_hz =
+        (elapsed_ns >= SECOND_NS / 2).then(|| window.ticks() as f64 / seconds(elapsed_ns));
+    if is_video(window, clock_hz) {
         return Some(Class::VIDEO);
     }
-    let fits = |&audio_hz: &u32| {
-        is_timed && (clock_hz / f64::from(audio_hz) - 1.0).abs() < AUDIO_CLOCK_TOLERANCE
+    let error = |&audio_hz: &u32| {
+        clock_hz.map_or(f64::MAX, |clock_hz| (clock_hz / f64::from(audio_hz) - 1.0).abs())
     };
-    AUDIO_CLOCKS_HZ.into_iter().find(fits).map(Class::audio)
+    let clocks =
+        AUDIO_CLOCKS_HZ.into_iter().filter(|audio_hz| error(audio_hz) < AUDIO_CLOCK_TOLERANCE);
+    let is_video_clock = error(&VIDEO_CLOCK_HZ) < 0.01;
+    clocks
+        .min_by(|one, other| error(one).total_cmp(&error(other)))
+        .filter(|_| !is_video_clock)
+        .map(Class::audio)
+}
+
+fn is_video(window: &Window, clock_hz: Option<f64>) -> bool {
+    let is_h264 = codec(window) == Some(Codec::H264);
+    // AAC and AC-3 step by multiples of 512 samples; no frame rate in use does at 90 kHz.
+    if window.newest().cadence.step_bits.trailing_zeros() >= 9
+        || !is_h264 && measure::received_bps(window, 0) < MIN_VIDEO_BPS
+    {
+        return false;
+    }
+    let Some(FrameRate(fps)) = frame_rate(window) else {
+        // Some senders stamp each packet with its own time. No audio is sampled at 90 kHz.
+        return clock_hz
+            .is_some_and(|clock_hz| (clock_hz / f64::from(VIDEO_CLOCK_HZ) - 1.0).abs() < 0.01);
+    };
+    let frames = window.change(|sample| sample.cadence.frames) as f64;
+    let per_frame = |count: u64| count as f64 / frames;
+    let datagrams_per_frame =
+        per_frame(window.change(|sample| sample.sequence.expected - sample.sequence.lost));
+    if datagrams_per_frame >= 2.0
+        && per_frame(window.change(|sample| sample.payload_bytes)) >= 1500.0
+    {
+        return true;
+    }
+    // Video marks the end of each frame; audio marks only the end of a silence, or every packet.
+    let marks_frames = per_frame(window.change(|sample| sample.markers)) > 0.5
+        && !AUDIO_FRAME_RATES.contains(&fps);
+    clock_hz.is_some_and(|clock_hz| MEASURED_VIDEO_CLOCK_HZ.contains(&clock_hz))
+        && (is_h264 || marks_frames || datagrams_per_frame >= 1.2)
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Codec {
+    H264,
+    H265,
+}
+
+/// The codec that nearly every RTP payload could belong to. Encrypted payloads fit neither.
+pub fn codec(window: &Window) -> Option<Codec> {
+    if window.per_datagram(|sample| sample.not_h264) <= 0.01 {
+        Some(Codec::H264)
+    } else {
+        (window.per_datagram(|sample| sample.not_h265) <= 0.01).then_some(Codec::H265)
+    }
 }
 
 /// The frame rate of a stream with a 90 kHz clock.
 pub fn frame_rate(window: &Window) -> Option<FrameRate> {
-    let (frames, ticks) = (window.change(|sample| sample.cadence.frames), window.ticks());
+    let (frames, ticks) = (window.change(|sample| sample.cadence.frames) as f64, window.ticks());
     let step = u64::from(window.newest().cadence.shortest_step);
-    // Lost frames and B-frames blur the count. Timestamps that lie on a grid give it exactly.
-    let on_grid = ticks
-        .checked_div(step)
-        .filter(|&steps| steps * step == ticks && steps.abs_diff(frames) <= 4 + steps / 5);
-    let rate = on_grid.unwrap_or(frames) as f64 * f64::from(VIDEO_CLOCK_HZ) / ticks as f64;
-    (frames >= 2 && FRAME_RATES.contains(&rate)).then(|| FrameRate((rate * 100.0).round() / 100.0))
+    let loss = measure::sequence_loss(window).map_or(0.0, |loss| loss.ratio.0);
+    // Lost frames and B-frames blur the count. Timestamps that lie on a grid give it exactly, and
+    // under heavy loss even a rough grid is better than the count.
+    let steps = ticks as f64 / step as f64;
+    let fits_grid = (frames - 4.0..=4.0 + 1.25 * frames / (1.0 - loss)).contains(&steps);
+    let count =
+        if fits_grid && (ticks.is_multiple_of(step) || loss > 0.05) { steps } else { frames };
+    let rate = count * f64::from(VIDEO_CLOCK_HZ) / ticks as f64;
+    (frames >= 2.0 && FRAME_RATES.contains(&rate))
+        .then(|| FrameRate((rate * 100.0).round() / 100.0))
 }

@@ -1,7 +1,7 @@
 //! Loss and bitrate over a window.
 
 use super::window::Window;
-use crate::units::{Bitrate, LossRatio, seconds};
+use crate::units::{LossRatio, seconds};
 
 const TS_PACKET_LEN: f64 = 188.0;
 
@@ -10,15 +10,16 @@ pub struct Loss {
     pub ratio: LossRatio,
     /// The mean run of lost datagrams; 1 where nothing was lost or runs cannot be seen.
     pub burst_length: f64,
+    /// How many packets the ratio was taken over.
+    pub packets: u64,
 }
 
 impl Loss {
-    fn new(lost: u64, expected: u64, burst_length: f64) -> Option<Self> {
-        let ratio = LossRatio(lost as f64 / expected as f64);
-        (lost < expected).then_some(Self {
-            ratio,
-            burst_length: if lost == 0 { 1.0 } else { burst_length.max(1.0) },
-        })
+    /// `None` without packets.
+    pub fn new(lost: f64, packets: u64, burst_length: f64) -> Option<Self> {
+        let ratio = LossRatio((lost / packets as f64).clamp(0.0, 1.0));
+        let burst_length = if lost > 0.0 { burst_length.max(1.0) } else { 1.0 };
+        (packets != 0).then_some(Self { ratio, burst_length, packets })
     }
 }
 
@@ -28,7 +29,11 @@ pub fn sequence_loss(window: &Window) -> Option<Loss> {
     let skipped = window.change(|sample| sample.skipped);
     let lost = window.change(|sample| sample.sequence.lost.saturating_sub(sample.skipped));
     let bursts = window.change(|sample| sample.sequence.bursts).saturating_sub(skipped).max(1);
-    Loss::new(lost, window.change(|sample| sample.sequence.expected), lost as f64 / bursts as f64)
+    Loss::new(
+        lost as f64,
+        window.change(|sample| sample.sequence.expected),
+        lost as f64 / bursts as f64,
+    )
 }
 
 /// From MPEG-TS continuity counters. Unknown if they could mostly not be followed.
@@ -42,7 +47,7 @@ pub fn continuity_loss(window: &Window) -> Option<Loss> {
     let lost_datagrams = lost as f64 / packets_per_datagram(window)?;
     let bursts = window.change(|sample| sample.transport.datagrams_after_gaps).max(1);
     let expected = lost + window.change(|sample| sample.transport.checked_packets);
-    Loss::new(lost, expected, lost_datagrams / bursts as f64)
+    Loss::new(lost as f64, expected, lost_datagrams / bursts as f64)
 }
 
 fn packets_per_datagram(window: &Window) -> Option<f64> {
@@ -52,15 +57,20 @@ fn packets_per_datagram(window: &Window) -> Option<f64> {
     (packets != 0 && read != 0).then(|| packets as f64 / read as f64)
 }
 
-/// The payload rate as sent: what arrived, without null packets and parity, plus what was lost.
-pub fn bitrate(window: &Window, loss: Loss, ts_packet_len: u32) -> Bitrate {
-    let mut bytes = window.change(|sample| sample.payload_bytes) as f64;
-    if ts_packet_len != 0 {
-        let packets = bytes / f64::from(ts_packet_len)
-            - window.change(|sample| sample.transport.null_packets) as f64;
-        bytes = packets.max(0.0) * TS_PACKET_LEN;
+/// The rate of payload that arrived, without null packets and parity.
+pub fn received_bps(window: &Window, ts_packet_len: u32) -> f64 {
+    let bits = window.change(|sample| sample.payload_bytes) as f64 * 8.0;
+    bits * content_share(window, ts_packet_len) / seconds(window.duration_ns())
+}
+
+/// The share of payload bytes that are neither null packets nor parity.
+pub fn content_share(window: &Window, ts_packet_len: u32) -> f64 {
+    let packets = window.change(|sample| sample.transport.packets);
+    if packets == 0 {
+        return 1.0;
     }
-    Bitrate(bytes * 8.0 / seconds(window.duration_ns()) / (1.0 - loss.ratio.0))
+    let nulls = window.change(|sample| sample.transport.null_packets);
+    (1.0 - nulls as f64 / packets as f64) * TS_PACKET_LEN / f64::from(ts_packet_len)
 }
 
 /// The media loss rate of RFC 4445: lost or out-of-order TS packets per second.

@@ -1,41 +1,59 @@
 //! From snapshots of counters to scores. Nothing here does I/O or reads a clock.
 
 mod classify;
+pub mod first_stage;
 pub mod g1071;
 mod measure;
+mod parameter_set;
 mod picture;
 mod stream;
+mod video;
 mod window;
 
 pub use classify::Kind;
+pub use measure::Loss;
 pub use picture::Picture;
+use qoe_common::key::Carriage;
 pub use stream::{Assessment, StreamEstimator};
+pub use video::{Measurement, Video};
+pub use window::{SILENCE_NS, Sample};
 
 use crate::report::{Media, NoQoe};
 
-/// Joins the streams of one flow. The video with the highest bitrate speaks for the flow.
-pub fn combine<'a>(streams: impl IntoIterator<Item = &'a Assessment>) -> Media {
-    let mut media = Media { rtp: Vec::new(), mpegts: None, qoe: Err(NoQoe::NotMedia) };
-    let mut videos = 0;
-    for stream in streams {
-        media.rtp.extend(stream.rtp);
-        videos += usize::from(stream.qoe.is_ok());
-        let takes_over = match (&stream.qoe, &media.qoe) {
-            (Ok(new), Ok(old)) => new.received_bps() > old.received_bps(),
-            (Err(new), Err(old)) => new > old,
-            (new, _) => new.is_ok(),
-        };
-        if takes_over {
-            media.qoe = stream.qoe;
-        }
-        if stream.mpegts.is_some() && (takes_over || media.mpegts.is_none()) {
-            media.mpegts = stream.mpegts;
-        }
-    }
-    media.rtp.sort_by_key(|stream| stream.ssrc);
-    if let Ok(qoe) = &mut media.qoe {
+/// Joins the streams of one flow. The video that delivers the most speaks for the flow.
+pub fn combine(streams: &[&Assessment]) -> Media {
+    // Beside RTP or MPEG-TS, a flow's plain datagrams are the same packets or their signalling.
+    let streams = || {
+        streams.iter().filter(|stream| stream.carriage != Carriage::Datagrams || streams.len() == 1)
+    };
+    let delivered_bps = |stream: &Assessment| {
+        let loss = stream.qoe.map_or(0.0, |qoe| qoe.loss_ratio.0);
+        stream.video.map_or(-1.0, |video| video.bitrate.0 * (1.0 - loss))
+    };
+    let main = streams().max_by(|one, other| {
+        delivered_bps(one)
+            .total_cmp(&delivered_bps(other))
+            .then(one.qoe.err().cmp(&other.qoe.err()))
+    });
+    let mut media = Media {
+        rtp: streams().filter_map(|stream| stream.rtp).collect(),
+        mpegts: main.into_iter().chain(streams()).find_map(|stream| stream.mpegts),
+        video: main.and_then(|main| main.video),
+        qoe: main.map_or(Err(NoQoe::NotMedia), |main| main.qoe),
+    };
+    if let Some(video) = &mut media.video {
         // Retransmissions and FEC travel as a second stream, and repair what the first lost.
-        qoe.extrapolation.several_videos |= videos > 1;
+        video.has_several |= streams().filter(|stream| stream.video.is_some()).count() > 1;
+        if let Ok(qoe) = &mut media.qoe {
+            qoe.extrapolation.several_videos = video.has_several;
+        }
+        // RIST resends under the SSRC after the video's own, with the old numbers.
+        let resent = video.carriage.ssrc().filter(|ssrc| ssrc % 2 == 0).map(|ssrc| ssrc + 1);
+        for rtp in &mut media.rtp {
+            if Some(rtp.ssrc) == resent && rtp.lost > rtp.packets {
+                rtp.kind = Some(Kind::Repair);
+            }
+        }
     }
     media
 }

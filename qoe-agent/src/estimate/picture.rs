@@ -46,11 +46,12 @@ pub struct Picture {
 impl Picture {
     pub fn choose(
         rule: Option<&VideoRule>,
+        measured_size: Option<Resolution>,
         measured_fps: Option<FrameRate>,
         bitrate: Bitrate,
     ) -> Self {
         let (resolution, resolution_source) =
-            best(rule.and_then(|rule| rule.resolution), None, size_class(bitrate));
+            best(rule.and_then(|rule| rule.resolution), measured_size, size_class(bitrate));
         let (fps, fps_source) =
             best(rule.and_then(|rule| rule.fps), measured_fps, ASSUMED_FRAME_RATE);
         Self { resolution, fps, resolution_source, fps_source }

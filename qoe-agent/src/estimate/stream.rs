@@ -1,16 +1,20 @@
 //! One stream's history, and what it says of the stream now.
 
 use qoe_common::SECOND_NS;
+use qoe_common::key::Carriage;
 use qoe_common::media::StreamState;
 
-use super::classify::{self, Class, Kind};
-use super::g1071::{Conditions, Model};
-use super::measure;
+use super::classify::{self, Class, Codec, Kind};
+use super::first_stage::BitrateMethod;
+use super::g1071::Model;
+use super::measure::{self, Loss};
+use super::parameter_set;
 use super::picture::Picture;
+use super::video::{Measurement, Video};
 use super::window::{SILENCE_NS, Window};
 use crate::config::VideoRule;
-use crate::report::{Extrapolation, LossSource, MpegTs, NoQoe, Qoe, Rtp};
-use crate::units::{Mos, seconds};
+use crate::report::{LossSource, MpegTs, NoQoe, Qoe, Rtp};
+use crate::units::{Bitrate, Mos, Resolution, seconds};
 
 /// Chance makes two packets look like a stream now and then, but not this many.
 const MIN_RTP_PACKETS: u64 = 4;
@@ -20,26 +24,28 @@ const MIN_WINDOW_NS: u64 = SECOND_NS * 9 / 10;
 /// One stream, as a report shows it.
 #[derive(Clone, Debug)]
 pub struct Assessment {
+    pub carriage: Carriage,
     pub rtp: Option<Rtp>,
     pub mpegts: Option<MpegTs>,
+    /// Known even where loss is not, so that a route's head can supply that.
+    pub video: Option<Video>,
     pub qoe: Result<Qoe, NoQoe>,
 }
 
 pub struct StreamEstimator {
-    ssrc: Option<u32>,
+    carriage: Carriage,
     window: Window,
     class: Option<Class>,
+    resolution: Option<Resolution>,
+    /// When the parameter set was kept that `resolution` last came from.
+    decoded_ns: u64,
     lowest_mos: Option<Mos>,
 }
 
 impl StreamEstimator {
-    pub fn new(ssrc: Option<u32>, state: &StreamState) -> Self {
-        Self {
-            ssrc,
-            window: Window::new(state.traffic.first_arrival_ns),
-            class: None,
-            lowest_mos: None,
-        }
+    pub fn new(carriage: Carriage, state: &StreamState) -> Self {
+        let window = Window::new(state.traffic.first_arrival_ns);
+        Self { carriage, window, class: None, resolution: None, decoded_ns: 0, lowest_mos: None }
     }
 
     pub fn clock_hz(&self) -> Option<u32> {
@@ -55,28 +61,77 @@ impl StreamEstimator {
         model: &Model,
         rule: Option<&VideoRule>,
     ) -> Option<Assessment> {
-        self.window.add(state, skipped, now_ns);
-        if !self.is_media(state) {
-            return None;
-        }
-        self.class = classify::classify(state, &self.window).or(self.class);
+        self.observe(state, skipped, now_ns, rule)?;
         let is_silent = now_ns.saturating_sub(state.traffic.last_arrival_ns) > SILENCE_NS;
+        let loss = match self.carriage {
+            Carriage::Rtp { .. } => measure::sequence_loss(&self.window),
+            Carriage::MpegTs => measure::continuity_loss(&self.window),
+            Carriage::Datagrams => None,
+        };
+        let video = if is_silent { Err(NoQoe::NoPackets) } else { self.video(state, loss, rule) };
         Some(Assessment {
-            rtp: self.ssrc.map(|ssrc| self.rtp(ssrc, state, skipped)),
+            carriage: self.carriage,
+            rtp: self.carriage.ssrc().map(|ssrc| self.rtp(ssrc, state, skipped)),
             mpegts: self.mpegts(state, is_silent),
-            qoe: if is_silent { Err(NoQoe::NoPackets) } else { self.score(state, model, rule) },
+            video: video.ok(),
+            qoe: video.and_then(|video| self.score(&video, loss, model)),
         })
     }
 
-    fn is_media(&self, state: &StreamState) -> bool {
+    /// The video in a stream that is 0.9 s old, if it is one.
+    pub fn first_stage(
+        carriage: Carriage,
+        state: &StreamState,
+        now_ns: u64,
+        rule: Option<&VideoRule>,
+        method: BitrateMethod,
+    ) -> Option<Video> {
+        let mut estimator = Self::new(carriage, state);
+        estimator.observe(state, 0, now_ns, rule)?;
+        let share = measure::content_share(&estimator.window, state.mpegts.packet_len);
+        let bitrate =
+            method.estimate(state.traffic.early_bytes.map(|bytes| bytes as f64 * share))?;
+        (estimator.class?.kind == Kind::Video).then(|| estimator.describe(state, bitrate, rule))
+    }
+
+    fn observe(
+        &mut self,
+        state: &StreamState,
+        skipped: u64,
+        now_ns: u64,
+        rule: Option<&VideoRule>,
+    ) -> Option<()> {
+        self.window.add(state, skipped, now_ns);
+        let is_named = rule.is_some_and(VideoRule::names_flows);
+        self.is_media(state, is_named).then_some(())?;
+        let shown =
+            (self.carriage != Carriage::Datagrams).then(|| classify::classify(state, &self.window));
+        let has_had_time = self.window.duration_ns() >= SECOND_NS / 2;
+        self.class =
+            shown.flatten().or(self.class).or((is_named && has_had_time).then_some(Class::VIDEO));
+        if state.parameter_set.kept_ns != self.decoded_ns {
+            self.decoded_ns = state.parameter_set.kept_ns;
+            self.resolution = parameter_set::resolution(&state.parameter_set, self.codec(state))
+                .or(self.resolution);
+        }
+        Some(())
+    }
+
+    fn is_media(&self, state: &StreamState, is_named: bool) -> bool {
         let (sequence, transport) = (&state.rtp.sequence.counts, &state.mpegts.counts);
-        if self.ssrc.is_some() {
-            let numbered = state.traffic.datagrams - sequence.duplicates;
-            // Random sequence numbers are nearly all strays.
-            numbered >= MIN_RTP_PACKETS && sequence.strays * 4 <= numbered
-        } else {
-            transport.packets >= 4
-                || transport.unread_datagrams >= 4 && state.mpegts.packet_len == 0
+        match self.carriage {
+            Carriage::Rtp { .. } => {
+                // Random sequence numbers are nearly all strays, and leave wide gaps between the rest.
+                let in_sequence = sequence.expected - sequence.lost;
+                let is_established = in_sequence >= 100 && sequence.lost <= in_sequence;
+                in_sequence >= MIN_RTP_PACKETS
+                    && (sequence.strays * 3 <= in_sequence || is_established)
+            }
+            Carriage::MpegTs => {
+                transport.packets >= 4
+                    || transport.unread_datagrams >= 4 && state.mpegts.packet_len == 0
+            }
+            Carriage::Datagrams => is_named,
         }
     }
 
@@ -103,6 +158,13 @@ impl StreamEstimator {
 
     fn mpegts(&self, state: &StreamState, is_silent: bool) -> Option<MpegTs> {
         let (stream, counts) = (&state.mpegts, &state.mpegts.counts);
+        // A late datagram breaks the counters too, but RTP knows that it came.
+        let most_in_rtp = self.carriage.ssrc().map(|_| {
+            state.rtp.sequence.counts.lost
+                * counts.packets.div_ceil((counts.datagrams - counts.unread_datagrams).max(1))
+                * 2
+        });
+        let lost_packets = counts.lost_packets.min(most_in_rtp.unwrap_or(u64::MAX));
         let if_checked = |count: u64| (counts.checked_packets != 0).then_some(count);
         let delay_factor_ns = stream.buffer.delay_factor_ns().filter(|_| !is_silent);
         (counts.packets != 0).then(|| MpegTs {
@@ -111,77 +173,75 @@ impl StreamEstimator {
             null_packets: counts.null_packets,
             unread_datagrams: counts.unread_datagrams,
             continuity_errors: if_checked(counts.continuity_errors),
-            lost_packets: if_checked(counts.lost_packets),
+            lost_packets: if_checked(lost_packets),
             delay_factor_ms: delay_factor_ns.map(|delay_ns| delay_ns as f64 / 1e6),
-            media_loss_rate_pps: measure::media_loss_rate(&self.window, self.ssrc.is_some())
-                .filter(|_| !is_silent),
+            media_loss_rate_pps: measure::media_loss_rate(
+                &self.window,
+                self.carriage.ssrc().is_some(),
+            )
+            .filter(|_| !is_silent),
         })
     }
 
-    fn score(
-        &mut self,
+    fn video(
+        &self,
         state: &StreamState,
-        model: &Model,
+        loss: Option<Loss>,
         rule: Option<&VideoRule>,
-    ) -> Result<Qoe, NoQoe> {
-        let window = &self.window;
-        let kind = self.class.map(|class| class.kind);
-        if kind == Some(Kind::Audio) {
-            return Err(NoQoe::Audio);
+    ) -> Result<Video, NoQoe> {
+        match self.class.map(|class| class.kind) {
+            Some(Kind::Audio) => return Err(NoQoe::Audio),
+            _ if self.window.duration_ns() < MIN_WINDOW_NS => return Err(NoQoe::TooShort),
+            Some(Kind::Repair) | None => return Err(NoQoe::NotVideo),
+            Some(Kind::Video) => {}
         }
-        if window.duration_ns() < MIN_WINDOW_NS {
-            return Err(NoQoe::TooShort);
-        }
-        if kind.is_none() {
-            return Err(NoQoe::NotVideo);
-        }
-        let loss = if self.ssrc.is_some() {
-            measure::sequence_loss(window)
+        // The model wants the rate as sent.
+        let delivered = 1.0 - loss.map_or(0.0, |loss| loss.ratio.0);
+        let bitrate = measure::received_bps(&self.window, state.mpegts.packet_len) / delivered;
+        if bitrate.is_finite() && bitrate >= 1.0 {
+            Ok(self.describe(state, Bitrate(bitrate), rule))
         } else {
-            measure::continuity_loss(window)
-        };
-        let loss = loss.ok_or(NoQoe::LossUnknown)?;
-        let bitrate = measure::bitrate(window, loss, state.mpegts.packet_len);
-        if bitrate.0 < 1.0 {
-            return Err(NoQoe::NoPackets);
+            Err(NoQoe::NoPackets)
         }
-        let picture = Picture::choose(rule, classify::frame_rate(window), bitrate);
-        let conditions = Conditions {
-            bitrate,
-            resolution: picture.resolution,
-            frame_rate: picture.fps,
-            loss: loss.ratio,
-            burst_length: loss.burst_length,
-        };
-        let mos = VideoRule::adapt(rule, model).score(&conditions).ok_or(NoQoe::ModelUndefined)?;
-        let lowest_mos = self.lowest_mos.filter(|lowest| *lowest < mos).unwrap_or(mos);
-        self.lowest_mos = Some(lowest_mos);
-        Ok(Qoe {
-            stage: 2,
-            mos,
-            lowest_mos,
-            bitrate_bps: bitrate,
-            loss_ratio: loss.ratio,
-            loss_source: LossSource::Sequence,
-            burst_length: loss.burst_length,
-            picture,
-            window_seconds: seconds(window.duration_ns()),
-            ssrc: self.ssrc,
-            extrapolation: Extrapolation::of(
-                &conditions,
-                self.is_h264(state),
-                state.mpegts.content.has_several_videos(),
-            ),
-        })
     }
 
-    fn is_h264(&self, state: &StreamState) -> bool {
-        if state.mpegts.counts.datagrams != 0 {
-            return state.mpegts.content.is_h264();
+    fn describe(&self, state: &StreamState, bitrate: Bitrate, rule: Option<&VideoRule>) -> Video {
+        let is_transport = state.mpegts.counts.datagrams != 0;
+        Video {
+            carriage: self.carriage,
+            bitrate,
+            picture: Picture::choose(
+                rule,
+                self.resolution,
+                classify::frame_rate(&self.window),
+                bitrate,
+            ),
+            plc: rule.and_then(|rule| rule.plc),
+            is_h264: self.codec(state) == Some(Codec::H264),
+            may_include_stuffing: is_transport
+                && self.window.change(|sample| sample.transport.packets) == 0,
+            has_several: state.mpegts.content.has_several_videos(),
         }
-        let has_dynamic_type = state.rtp.payload_type >= 35;
-        has_dynamic_type
-            && self.window.change(|sample| sample.not_h264) * 100
-                <= self.window.change(|sample| sample.datagrams)
+    }
+
+    fn score(&mut self, video: &Video, loss: Option<Loss>, model: &Model) -> Result<Qoe, NoQoe> {
+        let newest = self.window.newest();
+        let measurement = Measurement {
+            loss: loss.ok_or(NoQoe::LossUnknown)?,
+            source: LossSource::Sequence,
+            seconds: seconds(self.window.duration_ns()),
+            end_packet: self.carriage.ssrc().map(|_| newest.sequence.expected),
+        };
+        video.qoe(model, &measurement, &mut self.lowest_mos)
+    }
+
+    fn codec(&self, state: &StreamState) -> Option<Codec> {
+        match self.carriage {
+            _ if state.mpegts.counts.datagrams != 0 => {
+                state.mpegts.content.is_h264().then_some(Codec::H264)
+            }
+            Carriage::Rtp { .. } if state.rtp.payload_type >= 35 => classify::codec(&self.window),
+            _ => None,
+        }
     }
 }

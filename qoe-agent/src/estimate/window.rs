@@ -24,13 +24,16 @@ pub struct Sample {
     pub payload_bytes: u64,
     pub skipped: u64,
     pub not_h264: u64,
+    pub not_h265: u64,
+    pub markers: u64,
+    pub parity_packets: u64,
     pub sequence: SequenceCounts,
     pub transport: TransportCounts,
     pub cadence: Cadence,
 }
 
 impl Sample {
-    fn of(state: &StreamState, skipped: u64, now_ns: u64) -> Self {
+    pub fn of(state: &StreamState, skipped: u64, now_ns: u64) -> Self {
         let tracker = &state.rtp.sequence;
         let is_moving = now_ns.saturating_sub(state.traffic.last_arrival_ns) < SETTLING_NS;
         let allowance = MIN_REORDERING_ALLOWANCE.max(tracker.deepest_reordering.saturating_mul(2));
@@ -41,6 +44,9 @@ impl Sample {
             payload_bytes: state.traffic.payload_bytes,
             skipped,
             not_h264: state.rtp.not_h264,
+            not_h265: state.rtp.not_h265,
+            markers: state.rtp.markers,
+            parity_packets: state.rtp.parity_packets,
             sequence: tracker.settled(if is_moving { allowance } else { 0 }),
             transport: state.mpegts.counts,
             cadence: if is_transport { state.mpegts.content.cadence } else { state.rtp.cadence },
@@ -101,6 +107,11 @@ impl Window {
     /// How much a counter rose. Late packets can take back losses from before the window.
     pub fn change(&self, counter: impl Fn(&Sample) -> u64) -> u64 {
         counter(&self.newest).saturating_sub(counter(self.oldest()))
+    }
+
+    /// A counter's rise for each datagram; zero where there are none.
+    pub fn per_datagram(&self, counter: impl Fn(&Sample) -> u64) -> f64 {
+        self.change(counter) as f64 / self.change(|sample| sample.datagrams).max(1) as f64
     }
 
     /// How far the timestamps moved on.

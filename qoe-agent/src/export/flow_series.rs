@@ -4,12 +4,13 @@ use std::collections::HashSet;
 
 use super::families::{Families, Labels, Samples};
 use super::metrics::point_labels;
+use crate::hints::HintLog;
 use crate::report::{Flow, FlowCount, MpegTs, Qoe, Report, Rtp};
 
-pub fn add(out: &mut Families, report: &Report, cap: usize) {
+pub fn add(out: &mut Families, report: &Report, hints: &HintLog, cap: usize) {
     let chosen = choose(report, cap);
     for flow in &chosen {
-        add_flow(out, &report.describe(flow), point_labels(report, flow.key.point()));
+        add_flow(out, &report.describe(flow), hints, point_labels(report, flow.key.point()));
     }
     let omitted = (report.flows.len() - chosen.len()) as f64;
     out.at(Labels::new()).gauge("qoe_flows_without_series", "Flows left out by the cap.", omitted);
@@ -31,7 +32,7 @@ fn choose(report: &Report, cap: usize) -> Vec<&FlowCount> {
     candidates.filter(|flow| seen.insert(flow.position)).take(cap).collect()
 }
 
-fn add_flow(out: &mut Families, flow: &Flow<'_>, mut labels: Labels) {
+fn add_flow(out: &mut Families, flow: &Flow<'_>, hints: &HintLog, mut labels: Labels) {
     let port = |port: Option<u16>| port.map(|port| port.to_string()).unwrap_or_default();
     labels.extend([
         ("protocol", flow.tuple.protocol.to_string()),
@@ -43,6 +44,9 @@ fn add_flow(out: &mut Families, flow: &Flow<'_>, mut labels: Labels) {
     let mut at = out.at(labels);
     at.counter("qoe_flow_packets_total", "Packets of one flow.", flow.count.packets);
     at.counter("qoe_flow_bytes_total", "IP bytes of one flow.", flow.count.bytes);
+    if let Some(hint) = hints.in_force_for(&flow.tuple) {
+        at.with("route", &hint.advice.route).gauge("qoe_flow_hint_info", "The route hinted.", 1.0);
+    }
     if let Some(qoe) = flow.qoe {
         add_score(&mut at, qoe);
     }

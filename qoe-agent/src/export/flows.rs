@@ -6,7 +6,7 @@ use axum::body::Body;
 use futures_util::stream;
 use serde::Deserialize;
 
-use crate::agent::Published;
+use crate::report::Published;
 
 const DEFAULT_LIMIT: usize = 1000;
 /// Flows in each piece of the body, which bounds a response's memory whatever its limit.

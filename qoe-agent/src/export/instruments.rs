@@ -4,7 +4,9 @@ use std::time::Duration;
 
 use prometheus::process_collector::ProcessCollector;
 use prometheus::proto::MetricFamily;
-use prometheus::{Histogram, HistogramOpts, HistogramVec, IntCounter, Registry, Result};
+use prometheus::{
+    Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, Opts, Registry, Result,
+};
 
 use crate::report::{Report, direction_name};
 
@@ -17,6 +19,7 @@ pub struct Instruments {
     scores: HistogramVec,
     snapshot_duration: Histogram,
     pub late_snapshots: IntCounter,
+    pub webhook_attempts: IntCounterVec,
 }
 
 impl Instruments {
@@ -36,6 +39,10 @@ impl Instruments {
                 &["interface", "direction"],
             )?,
             snapshot_duration: Histogram::with_opts(duration.buckets(DURATION_BUCKETS.into()))?,
+            webhook_attempts: IntCounterVec::new(
+                Opts::new("qoe_webhook_hints_total", "What became of hints for the webhook."),
+                &["outcome"],
+            )?,
             late_snapshots: IntCounter::new(
                 "qoe_snapshots_late_total",
                 "Snapshots that ended after the next was due.",
@@ -47,6 +54,7 @@ impl Instruments {
         registry.register(Box::new(instruments.late_snapshots.clone()))?;
         registry
             .register(Box::new(ProcessCollector::new(std::process::id().cast_signed(), "qoe")))?;
+        registry.register(Box::new(instruments.webhook_attempts.clone()))?;
         Ok(instruments)
     }
 

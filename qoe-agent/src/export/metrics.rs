@@ -4,16 +4,17 @@ use prometheus::TextEncoder;
 use qoe_common::key::Point;
 
 use super::families::{Families, Labels};
-use super::flow_series;
 use super::routes::Api;
-use crate::agent::Published;
-use crate::report::{Report, direction_name};
+use super::{flow_series, route_series};
+use crate::report::{Published, Report, direction_name};
 
-pub fn render(api: &Api, published: &Published) -> prometheus::Result<String> {
+pub fn render(api: &Api) -> prometheus::Result<String> {
+    let published = &*api.local.latest();
     let mut families = Families::default();
     add_interfaces(&mut families, published);
     add_health(&mut families, published, api.node.as_deref());
-    flow_series::add(&mut families, &published.report, api.max_flow_series);
+    flow_series::add(&mut families, &published.report, &api.hints, api.max_flow_series);
+    route_series::add(&mut families, &api.view(), &api.hints);
     TextEncoder::new().encode_to_string(&[families.into_vec(), api.instruments.gather()].concat())
 }
 
@@ -43,7 +44,7 @@ fn add_interfaces(out: &mut Families, published: &Published) {
         let videos = report.videos().filter(|(flow, _)| flow.key.point() == point).count();
         at.gauge("qoe_video_flows", "Flows that have a score.", videos as f64);
         if let Some(hook) = published.hooks.get(&point) {
-            at.with("hook", hook.name()).gauge("qoe_hook_info", "The hook that counts here.", 1.0);
+            at.with("hook", hook).gauge("qoe_hook_info", "The hook that counts here.", 1.0);
         }
     }
 }

@@ -5,9 +5,10 @@ mod flow_series;
 mod flows;
 mod instruments;
 mod metrics;
+mod route_series;
 mod routes;
 mod server;
 
 pub use instruments::Instruments;
-pub use routes::{Api, router};
-pub use server::serve;
+pub use routes::Api;
+pub use server::Server;

@@ -3,42 +3,80 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use axum::extract::rejection::QueryRejection;
-use axum::extract::{Query, Request, State};
-use axum::http::StatusCode;
+use axum::body::Bytes;
+use axum::extract::rejection::{BytesRejection, QueryRejection};
+use axum::extract::{DefaultBodyLimit, Query, Request, State};
 use axum::http::header::{AUTHORIZATION, CONTENT_TYPE, WWW_AUTHENTICATE};
+use axum::http::{HeaderMap, StatusCode};
 use axum::middleware::{self, Next};
+use axum::response::sse::{Event, KeepAlive, Sse};
 use axum::response::{IntoResponse, Response};
-use axum::routing::get;
+use axum::routing::{get, post};
 use axum::{Json, Router};
-use tokio::sync::watch;
+use futures_util::{StreamExt, stream};
+use serde_json::json;
+use tokio::sync::{Semaphore, watch};
 
 use super::{Instruments, flows, metrics};
-use crate::agent::Published;
-use crate::config::Token;
+use crate::config::{Config, Token};
+use crate::hints::{HintLog, STREAM_ROUTE};
+use crate::peer::{self, Local, format};
+use crate::routing::View;
 
-/// A snapshot older than this means that the agent is stuck.
-const MAX_SNAPSHOT_AGE: Duration = Duration::from_secs(5);
+const MAX_SUBSCRIBERS: usize = 16;
+const KEEP_ALIVE: Duration = Duration::from_secs(5);
+const HINT_SCHEMA: &str = include_str!("../hints/hint.schema.json");
 
 pub struct Api {
-    pub reports: watch::Receiver<Arc<Published>>,
-    pub instruments: Instruments,
-    pub token: Option<Token>,
-    pub node: Option<String>,
-    pub max_flow_series: usize,
+    pub local: Local,
+    pub routing: watch::Receiver<Arc<View>>,
+    pub hints: Arc<HintLog>,
+    pub(super) instruments: Instruments,
+    pub(super) node: Option<String>,
+    pub(super) max_flow_series: usize,
+    token: Option<Token>,
+    subscribers: Arc<Semaphore>,
 }
 
 impl Api {
-    fn latest(&self) -> Arc<Published> {
-        Arc::clone(&self.reports.borrow())
+    pub fn new(
+        config: &Config,
+        token: Option<Token>,
+        local: Local,
+        routing: watch::Receiver<Arc<View>>,
+        hints: Arc<HintLog>,
+        instruments: Instruments,
+    ) -> Self {
+        let (node, max_flow_series) = (config.node.clone(), config.max_flow_series as usize);
+        let subscribers = Arc::new(Semaphore::new(MAX_SUBSCRIBERS));
+        Self { local, routing, hints, instruments, node, max_flow_series, token, subscribers }
+    }
+
+    pub fn view(&self) -> Arc<View> {
+        Arc::clone(&self.routing.borrow())
     }
 }
 
-pub fn router(api: Api) -> Router {
-    let api = Arc::new(api);
+type Shared = State<Arc<Api>>;
+
+pub fn router(api: Arc<Api>) -> Router {
     Router::new()
         .route("/metrics", get(metrics))
         .route("/v1/flows", get(flows))
+        .route(
+            "/v1/routes",
+            get(async |State(api): Shared| Json(json!({ "routes": api.view().routes }))),
+        )
+        .route(
+            "/v1/hints",
+            get(async |State(api): Shared| Json(json!({ "hints": api.hints.in_force() }))),
+        )
+        .route(
+            "/v1/hints/schema",
+            get(async || ([(CONTENT_TYPE, "application/schema+json")], HINT_SCHEMA)),
+        )
+        .route(STREAM_ROUTE, get(hint_stream))
+        .route(peer::ROUTE, post(counters).layer(DefaultBodyLimit::max(peer::MAX_BODY_BYTES)))
         .fallback(async || {
             refusal(StatusCode::NOT_FOUND, "no such route; try /metrics or /v1/flows")
         })
@@ -49,10 +87,10 @@ pub fn router(api: Api) -> Router {
 }
 
 fn refusal(status: StatusCode, cause: &str) -> Response {
-    (status, Json(serde_json::json!({ "error": cause }))).into_response()
+    (status, Json(json!({ "error": cause }))).into_response()
 }
 
-async fn authorise(State(api): State<Arc<Api>>, request: Request, next: Next) -> Response {
+async fn authorise(State(api): Shared, request: Request, next: Next) -> Response {
     let header = request.headers().get(AUTHORIZATION).map_or(&[][..], |header| header.as_bytes());
     if api.token.as_ref().is_none_or(|token| token.authorises(header)) {
         return next.run(request).await;
@@ -62,15 +100,19 @@ async fn authorise(State(api): State<Arc<Api>>, request: Request, next: Next) ->
     ([(WWW_AUTHENTICATE, "Bearer")], refusal).into_response()
 }
 
-async fn readiness(State(api): State<Arc<Api>>) -> Response {
-    if api.latest().taken.elapsed() > MAX_SNAPSHOT_AGE {
+async fn readiness(State(api): Shared) -> Response {
+    let published = api.local.latest();
+    if published.is_stale() {
         return refusal(StatusCode::SERVICE_UNAVAILABLE, "snapshots have stalled");
+    }
+    if published.missing_interface().is_some() {
+        return refusal(StatusCode::SERVICE_UNAVAILABLE, "a watched interface is gone");
     }
     "ready\n".into_response()
 }
 
-async fn metrics(State(api): State<Arc<Api>>) -> Response {
-    match metrics::render(&api, &api.latest()) {
+async fn metrics(State(api): Shared) -> Response {
+    match metrics::render(&api) {
         Ok(text) => {
             ([(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], text).into_response()
         }
@@ -78,14 +120,58 @@ async fn metrics(State(api): State<Arc<Api>>) -> Response {
     }
 }
 
-async fn flows(
-    State(api): State<Arc<Api>>,
-    page: Result<Query<flows::Page>, QueryRejection>,
-) -> Response {
+async fn flows(State(api): Shared, page: Result<Query<flows::Page>, QueryRejection>) -> Response {
     match page {
-        Ok(page) => {
-            ([(CONTENT_TYPE, "application/json")], flows::body(api.latest(), &page)).into_response()
-        }
+        Ok(page) => ([(CONTENT_TYPE, "application/json")], flows::body(api.local.latest(), &page))
+            .into_response(),
         Err(error) => refusal(StatusCode::BAD_REQUEST, &error.body_text()),
+    }
+}
+
+async fn hint_stream(State(api): Shared, headers: HeaderMap) -> Response {
+    let Ok(place) = Arc::clone(&api.subscribers).try_acquire_owned() else {
+        return refusal(
+            StatusCode::SERVICE_UNAVAILABLE,
+            &format!("there are {MAX_SUBSCRIBERS} subscribers already"),
+        );
+    };
+    let last_id = headers
+        .get("last-event-id")
+        .map(|id| id.to_str().ok().and_then(|id| id.trim().parse().ok()));
+    if last_id == Some(None) {
+        return refusal(StatusCode::BAD_REQUEST, "Last-Event-ID must be the id of a hint");
+    }
+    let batches =
+        stream::unfold((api, last_id.flatten(), place), async |(api, mut cursor, place)| {
+            let hints = api.hints.next(&mut cursor).await;
+            Some((stream::iter(hints), (api, cursor, place)))
+        });
+    let events =
+        batches.flatten().map(|hint| Event::default().id(hint.id.to_string()).json_data(&*hint));
+    Sse::new(events).keep_alive(KeepAlive::new().interval(KEEP_ALIVE)).into_response()
+}
+
+async fn counters(State(api): Shared, body: Result<Bytes, BytesRejection>) -> Response {
+    /// The version is read alone first, so that another format is not blamed for its fields.
+    #[derive(serde::Deserialize)]
+    struct Versioned {
+        version: u32,
+    }
+    let body = match body {
+        Ok(body) => body,
+        Err(error) => return refusal(error.status(), &error.body_text()),
+    };
+    let request = match serde_json::from_slice(&body) {
+        Ok(Versioned { version: format::VERSION }) => {
+            serde_json::from_slice(&body).map_err(|error| error.to_string())
+        }
+        Ok(Versioned { version }) => {
+            Err(format!("this agent reads version {}, not {version}", format::VERSION))
+        }
+        Err(error) => Err(error.to_string()),
+    };
+    match request {
+        Ok(request) => Json(api.local.answer(&request)).into_response(),
+        Err(cause) => refusal(StatusCode::BAD_REQUEST, &cause),
     }
 }

@@ -1,56 +1,132 @@
-//! Accepts HTTP connections, within limits on their number, size and time.
+//! Accepts HTTP connections, with or without TLS, within limits on their number, size and time.
 
+use std::net::SocketAddr;
+use std::path::Path;
 use std::pin::pin;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
+use anyhow::{Context, Result};
 use axum::Router;
 use hyper::server::conn::http1;
+use hyper::service::{Service, service_fn};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
+use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Semaphore;
 use tokio::time::{sleep, timeout};
+use tokio_rustls::TlsAcceptor;
+use tokio_rustls::rustls::ServerConfig;
+use tokio_rustls::rustls::pki_types::pem::PemObject;
+use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer};
+
+use super::routes::{self, Api};
+use crate::config::Config;
+use crate::hints::STREAM_ROUTE;
+use crate::http_client::cryptography;
+use crate::text;
 
 const MAX_CONNECTIONS: usize = 64;
 const MAX_HEAD_BYTES: usize = 16 * 1024;
 const HEAD_TIMEOUT: Duration = Duration::from_secs(5);
 /// A connection takes new requests for this long, and has as long again to finish the last.
+/// A stream of hints goes on, unless its reader takes nothing for as long.
 const CONNECTION_TIME: Duration = Duration::from_secs(30);
 
-/// Never returns.
-pub async fn serve(listener: TcpListener, router: Router) {
-    let places = Arc::new(Semaphore::new(MAX_CONNECTIONS));
-    while let Ok(place) = Arc::clone(&places).acquire_owned().await {
-        match listener.accept().await {
-            Ok((stream, _)) => {
-                let router = router.clone();
-                tokio::spawn(async move {
-                    converse(stream, router).await;
-                    drop(place);
-                });
-            }
-            Err(error) => {
-                // Usually out of descriptors, which trying again at once would not cure.
-                log::warn!("cannot accept a connection: {error}");
-                sleep(Duration::from_secs(1)).await;
+pub struct Server {
+    listener: std::net::TcpListener,
+    tls: Option<TlsAcceptor>,
+}
+
+impl Server {
+    pub fn bind(config: &Config) -> Result<Self> {
+        let files = config.tls_cert_file.as_deref().zip(config.tls_key_file.as_deref());
+        let tls = files.map(|(certificate, key)| acceptor(certificate, key)).transpose()?;
+        let listener = std::net::TcpListener::bind(config.listen).with_context(|| {
+            format!("cannot listen on {} (choose another address with --listen)", config.listen)
+        })?;
+        listener.set_nonblocking(true)?;
+        Ok(Self { listener, tls })
+    }
+
+    pub fn address(&self) -> Result<SocketAddr> {
+        Ok(self.listener.local_addr()?)
+    }
+
+    /// Returns only on failure.
+    pub async fn serve(self, api: Arc<Api>) -> Result<()> {
+        let (listener, router) = (TcpListener::from_std(self.listener)?, routes::router(api));
+        let places = Arc::new(Semaphore::new(MAX_CONNECTIONS));
+        loop {
+            let place = Arc::clone(&places).acquire_owned().await?;
+            match listener.accept().await {
+                Ok((stream, _)) => {
+                    let (router, tls) = (router.clone(), self.tls.clone());
+                    tokio::spawn(async move {
+                        greet(stream, tls, router).await;
+                        drop(place);
+                    });
+                }
+                Err(error) => {
+                    // Usually out of descriptors, which trying again at once would not cure.
+                    log::warn!("cannot accept a connection: {error}");
+                    sleep(Duration::from_secs(1)).await;
+                }
             }
         }
     }
 }
 
+fn acceptor(certificate: &Path, key: &Path) -> Result<TlsAcceptor> {
+    let chain: Result<Vec<_>, _> =
+        CertificateDer::pem_slice_iter(text::read_file(certificate)?.as_bytes()).collect();
+    let chain = chain.ok().filter(|chain| !chain.is_empty());
+    let chain =
+        chain.with_context(|| format!("{} holds no PEM certificate", certificate.display()))?;
+    let private_key = PrivateKeyDer::from_pem_slice(text::read_file(key)?.as_bytes()).ok();
+    let private_key =
+        private_key.with_context(|| format!("{} holds no PEM private key", key.display()))?;
+    let config = ServerConfig::builder_with_provider(Arc::new(cryptography()))
+        .with_safe_default_protocol_versions()?
+        .with_no_client_auth()
+        .with_single_cert(chain, private_key)
+        .context("tls_cert_file and tls_key_file do not make a pair")?;
+    Ok(Arc::new(config).into())
+}
+
 /// A connection's errors are its client's to report.
-async fn converse(stream: TcpStream, router: Router) {
+async fn greet(stream: TcpStream, tls: Option<TlsAcceptor>, router: Router) {
     let _ = stream.set_nodelay(true);
+    let _ = rustix::net::sockopt::set_tcp_user_timeout(&stream, CONNECTION_TIME.as_millis() as u32);
+    match tls {
+        None => converse(stream, router).await,
+        Some(tls) => {
+            if let Ok(Ok(stream)) = timeout(HEAD_TIMEOUT, tls.accept(stream)).await {
+                converse(stream, router).await;
+            }
+        }
+    }
+}
+
+async fn converse(stream: impl AsyncRead + AsyncWrite + Unpin + 'static, router: Router) {
+    let (routes, follows_hints) = (TowerToHyperService::new(router), AtomicBool::new(false));
+    let service = service_fn(|request: hyper::Request<hyper::body::Incoming>| {
+        follows_hints.store(request.uri().path() == STREAM_ROUTE, Ordering::Relaxed);
+        routes.call(request)
+    });
     let mut connection = pin!(
         http1::Builder::new()
             .timer(TokioTimer::new())
             .header_read_timeout(HEAD_TIMEOUT)
             .max_buf_size(MAX_HEAD_BYTES)
-            .serve_connection(TokioIo::new(stream), TowerToHyperService::new(router))
+            .serve_connection(TokioIo::new(stream), service)
     );
     if timeout(CONNECTION_TIME, connection.as_mut()).await.is_err() {
         connection.as_mut().graceful_shutdown();
-        let _ = timeout(CONNECTION_TIME, connection).await;
+        let limit =
+            if follows_hints.load(Ordering::Relaxed) { Duration::MAX } else { CONNECTION_TIME };
+        let _ = timeout(limit, connection).await;
     }
 }

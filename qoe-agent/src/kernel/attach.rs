@@ -57,6 +57,9 @@ fn xdp(ebpf: &mut Ebpf, interface: &Interface) -> Result<Result<(), String>> {
     if interface.is_bond {
         return Ok(Err("XDP would report a bond's packets under its members".into()));
     }
+    if interface.is_tap {
+        return Ok(Err("a tap device hands XDP super-packets without their size".into()));
+    }
     if interface.has_xdp_program {
         return Ok(Err("another XDP program is attached".into()));
     }

@@ -1,11 +1,14 @@
 //! The interfaces of this network namespace.
 
+use std::os::fd::OwnedFd;
+
 use anyhow::{Context, Result, bail};
 use futures_util::TryStreamExt;
 use qoe_common::packet::Link;
 use rtnetlink::packet_route::link::{
     InfoKind, LinkAttribute, LinkInfo, LinkLayerType, LinkMessage, LinkXdp, XdpAttached,
 };
+use rustix::net::{AddressFamily, SocketType, netdevice, socket};
 
 #[derive(Clone, Debug)]
 pub struct Interface {
@@ -13,6 +16,7 @@ pub struct Interface {
     pub index: u32,
     layer: LinkLayerType,
     pub is_bond: bool,
+    pub is_tap: bool,
     pub has_xdp_program: bool,
     /// The bond or bridge that this interface is a member of.
     controller: Option<u32>,
@@ -46,6 +50,7 @@ impl Interface {
             index: message.header.index,
             layer: message.header.link_layer_type,
             is_bond: false,
+            is_tap: false,
             has_xdp_program: false,
             controller: None,
         };
@@ -55,6 +60,7 @@ impl Interface {
                 LinkAttribute::Controller(index) => interface.controller = Some(index),
                 LinkAttribute::LinkInfo(info) => {
                     interface.is_bond = info.contains(&LinkInfo::Kind(InfoKind::Bond));
+                    interface.is_tap = info.contains(&LinkInfo::Kind(InfoKind::Tun));
                 }
                 LinkAttribute::Xdp(xdp) => {
                     interface.has_xdp_program =
@@ -78,6 +84,21 @@ pub async fn list() -> Result<Vec<Interface>> {
         .into_iter()
         .map(Interface::from_message)
         .collect())
+}
+
+/// Tells whether an interface still exists, without waiting for netlink.
+pub struct Presence(OwnedFd);
+
+impl Presence {
+    pub fn new() -> Result<Self> {
+        Ok(Self(
+            socket(AddressFamily::UNIX, SocketType::DGRAM, None).context("cannot open a socket")?,
+        ))
+    }
+
+    pub fn has(&self, index: u32) -> bool {
+        netdevice::index_to_name(&self.0, index) != Err(rustix::io::Errno::NODEV)
+    }
 }
 
 /// The named interfaces, each once.
@@ -120,6 +141,7 @@ mod tests {
             index,
             layer: LinkLayerType::Ether,
             is_bond: name == "bond0",
+            is_tap: false,
             has_xdp_program: false,
             controller,
         };

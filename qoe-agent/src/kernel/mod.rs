@@ -1,14 +1,16 @@
 //! Loads the embedded BPF object, attaches it, and hands out its tables.
 
+mod arrivals;
 mod attach;
 pub mod links;
 pub mod preflight;
 
 use std::collections::BTreeMap;
 use std::os::fd::AsFd;
+use std::sync::Arc;
 
 use anyhow::{Context, Result, bail};
-use aya::maps::{Map, MapData, PerCpuHashMap, PerCpuValues};
+use aya::maps::{Array, Map, MapData, PerCpuHashMap, PerCpuValues};
 use aya::{Ebpf, EbpfLoader};
 use aya_log::EbpfLogger;
 use qoe_common::count::UnaccountedCounts;
@@ -18,10 +20,11 @@ use qoe_common::table::{Seed, Shape};
 use rustix::thread::{MembarrierCommand, membarrier};
 use rustix::time::{ClockId, clock_gettime};
 
+pub use arrivals::Arrivals;
 pub use attach::Hook;
 use links::Interface;
 
-use crate::config::Config;
+use crate::config::{Config, VideoRule};
 use crate::snapshot::{MappedTable, Region, Tables, random_seed};
 
 static OBJECT: &[u8] = aya::include_bytes_aligned!("../../bpf/qoe-ebpf.o");
@@ -31,7 +34,7 @@ pub struct Kernel {
     ebpf: Ebpf,
     logger: EbpfLogger<&'static dyn log::Log>,
     unaccounted: PerCpuHashMap<MapData, u64, UnaccountedCounts>,
-    pub tables: Tables,
+    pub tables: Arc<Tables>,
     pub hooks: BTreeMap<Point, Hook>,
 }
 
@@ -48,11 +51,14 @@ impl Kernel {
         let seed = random_seed().context("cannot draw a hash seed")?;
         let (flows, streams) =
             (Shape::for_capacity(config.max_flows), Shape::for_capacity(config.max_streams));
+        let selectors: Vec<_> = VideoRule::selectors(&config.video).collect();
         let mut ebpf = EbpfLoader::new()
             // The programs read no kernel structure, so they need none of the kernel's types.
             .btf(None)
             .override_global("SEED", &seed, true)
             .override_global("DECAPSULATE", &u32::from(config.decap), true)
+            .override_global("ANNOUNCE", &u32::from(!config.route.is_empty()), true)
+            .override_global("SELECTOR_COUNT", &(selectors.len() as u32), true)
             .override_global("FLOW_LEN", &flows.slots, true)
             .override_global("FLOW_CAPACITY", &flows.capacity, true)
             .override_global("STREAM_LEN", &streams.slots, true)
@@ -66,6 +72,11 @@ impl Kernel {
             .context(
                 "cannot create the BPF maps; check that BPF is allowed here, or lower --max-flows",
             )?;
+        let mut array: Array<_, [u64; 10]> =
+            Array::try_from(ebpf.map_mut("SELECTORS").context("no SELECTORS map")?)?;
+        for (index, selector) in (0..).zip(selectors) {
+            array.set(index, selector.to_words(), 0)?;
+        }
         let tables = Tables {
             flows: map_table(&ebpf, "FLOW", flows, seed)?,
             streams: map_table(&ebpf, "STREAM", streams, seed)?,
@@ -74,7 +85,7 @@ impl Kernel {
             logger: EbpfLogger::init(&mut ebpf)?,
             unaccounted: ebpf.take_map("UNACCOUNTED").context("no UNACCOUNTED map")?.try_into()?,
             ebpf,
-            tables,
+            tables: Arc::new(tables),
             hooks: BTreeMap::new(),
         })
     }
@@ -113,6 +124,11 @@ impl Kernel {
             }
         }
         Ok(sums)
+    }
+
+    /// The streams that start from now on. Can be taken once.
+    pub fn take_arrivals(&mut self) -> Result<Arrivals> {
+        Ok(Arrivals(self.ebpf.take_map("ARRIVALS").context("no ARRIVALS map")?.try_into()?))
     }
 
     /// Passes on what the programs have logged.

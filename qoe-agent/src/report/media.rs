@@ -4,13 +4,14 @@ use serde::Serialize;
 use serde::ser::SerializeStruct;
 
 use crate::estimate::g1071::Conditions;
-use crate::estimate::{Kind, Picture};
+use crate::estimate::{Kind, Picture, Video};
 use crate::units::{Bitrate, FrameRate, LossRatio, Mos};
 
 #[derive(Clone, Debug)]
 pub struct Media {
     pub rtp: Vec<Rtp>,
     pub mpegts: Option<MpegTs>,
+    pub video: Option<Video>,
     pub qoe: Result<Qoe, NoQoe>,
 }
 
@@ -55,21 +56,21 @@ pub struct Qoe {
     #[serde(flatten)]
     pub picture: Picture,
     pub window_seconds: f64,
+    pub window_packets: u64,
+    pub window_end_packet: Option<u64>,
     pub ssrc: Option<u32>,
     #[serde(flatten)]
     pub extrapolation: Extrapolation,
-}
-
-impl Qoe {
-    pub fn received_bps(&self) -> f64 {
-        self.bitrate_bps.0 * (1.0 - self.loss_ratio.0)
-    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "snake_case")]
 pub enum LossSource {
     Sequence,
+    Anchored,
+    Counters,
+    /// The first stage: the loss of other traffic on the route.
+    Route,
 }
 
 /// The ways in which a stream lies outside what the model was made for.
@@ -78,7 +79,7 @@ pub enum LossSource {
 pub struct Extrapolation {
     codec: bool,
     resolution: bool,
-    bitrate: bool,
+    pub bitrate: bool,
     pub several_videos: bool,
 }
 

@@ -1,15 +1,18 @@
 //! The immutable result of a snapshot, which every output reads.
 
 mod media;
+mod published;
+mod tuple;
 
 use std::collections::{BTreeMap, HashMap};
-use std::net::IpAddr;
 use std::sync::Arc;
 
 pub use media::{Extrapolation, LossSource, Media, MpegTs, NoQoe, Qoe, Rtp};
+pub use published::Published;
 use qoe_common::count::{Unaccounted, UnaccountedCounts};
 use qoe_common::key::{Direction, FlowKey, Point};
 use serde::Serialize;
+pub use tuple::FiveTuple;
 
 const UDP: u8 = 17;
 
@@ -18,6 +21,8 @@ pub struct Report {
     /// By ascending `position`.
     pub flows: Vec<FlowCount>,
     pub media: HashMap<FlowKey, Media>,
+    /// What a route's head has measured from end to end. It replaces the flow's local score.
+    pub routed: Arc<HashMap<FiveTuple, Routed>>,
     /// The flows that are in `media`, as ascending indexes into `flows`.
     pub with_media: Vec<usize>,
     /// The flows that carried the most bytes lately, as indexes into `flows`, heaviest first.
@@ -30,10 +35,20 @@ pub struct Report {
     pub skipped_media_packets: u64,
 }
 
+#[derive(Clone, Debug)]
+pub struct Routed {
+    /// The route that the flow is on, hinted or not.
+    pub route: Arc<str>,
+    /// `None` for a flow that is not video.
+    pub qoe: Option<Result<Qoe, NoQoe>>,
+}
+
 #[derive(Clone, Copy, Debug)]
 pub struct FlowCount {
     pub key: FlowKey,
     pub count: Count,
+    /// Bytes since the snapshot before.
+    pub new_bytes: u64,
     /// The flow's place in the table, which it keeps for life. Pages are cut by it.
     pub position: u32,
 }
@@ -88,24 +103,6 @@ pub struct TableUse {
     pub refusals: u64,
 }
 
-/// The addresses, protocol and ports of a flow.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize)]
-pub struct FiveTuple {
-    pub protocol: u8,
-    pub src: IpAddr,
-    pub src_port: Option<u16>,
-    pub dst: IpAddr,
-    pub dst_port: Option<u16>,
-}
-
-impl From<&FlowKey> for FiveTuple {
-    fn from(key: &FlowKey) -> Self {
-        let (src, dst) = key.addresses();
-        let (src_port, dst_port) = key.ports().unzip();
-        Self { protocol: key.protocol(), src, src_port, dst, dst_port }
-    }
-}
-
 /// A flow as users see it.
 #[derive(Debug, Serialize)]
 pub struct Flow<'a> {
@@ -115,6 +112,7 @@ pub struct Flow<'a> {
     pub tuple: FiveTuple,
     #[serde(flatten)]
     pub count: Count,
+    pub route: Option<&'a str>,
     pub rtp: &'a [Rtp],
     pub mpegts: Option<&'a MpegTs>,
     pub qoe: Option<&'a Qoe>,
@@ -128,18 +126,35 @@ impl Report {
             UDP => (self.media.get(&flow.key), NoQoe::NotMedia),
             _ => (None, NoQoe::NotUdp),
         };
-        let qoe =
-            media.map_or(Err(otherwise), |media| media.qoe.as_ref().map_err(|&reason| reason));
+        let qoe = media.map_or(Err(otherwise), |media| self.qoe(&flow.key, media));
+        let tuple = FiveTuple::from(&flow.key);
         Flow {
             interface: self.interface_name(point),
             direction: direction_name(point.direction),
-            tuple: FiveTuple::from(&flow.key),
+            tuple,
+            route: self.routed.get(&tuple).map(|routed| &*routed.route),
             count: flow.count,
             rtp: media.map_or(&[], |media| &media.rtp),
             mpegts: media.and_then(|media| media.mpegts.as_ref()),
             qoe: qoe.ok(),
             no_qoe_reason: qoe.err().map(NoQoe::name),
         }
+    }
+
+    fn qoe<'a>(&'a self, key: &FlowKey, media: &'a Media) -> Result<&'a Qoe, NoQoe> {
+        let is_alive = !matches!(media.qoe, Err(NoQoe::NoPackets));
+        let routed = self
+            .routed
+            .get(&key.into())
+            .and_then(|routed| routed.qoe.as_ref())
+            .filter(|_| is_alive);
+        routed.unwrap_or(&media.qoe).as_ref().map_err(|&reason| reason)
+    }
+
+    /// The flow at a position of the table, as of this report.
+    pub fn flow_at(&self, position: u32) -> Option<(usize, &FlowCount)> {
+        let index = self.flows.binary_search_by_key(&position, |flow| flow.position).ok()?;
+        Some((index, &self.flows[index]))
     }
 
     pub fn interface_name(&self, point: Point) -> Option<&str> {
@@ -150,7 +165,7 @@ impl Report {
     pub fn videos(&self) -> impl Iterator<Item = (&FlowCount, &Qoe)> {
         self.with_media.iter().filter_map(|&index| {
             let flow = &self.flows[index];
-            Some((flow, self.media.get(&flow.key)?.qoe.as_ref().ok()?))
+            Some((flow, self.qoe(&flow.key, self.media.get(&flow.key)?).ok()?))
         })
     }
 }

@@ -61,8 +61,9 @@ impl FlowReader {
                 self.retire(table, position, slot, false);
                 continue;
             }
+            let new_bytes = count.bytes.wrapping_sub(*bytes);
             // A quarter fades each second, which keeps the ranking and its series steady.
-            *recent_bytes = *recent_bytes - *recent_bytes / 4 + count.bytes.wrapping_sub(*bytes);
+            *recent_bytes = *recent_bytes - *recent_bytes / 4 + new_bytes;
             (*packets, *bytes) = (count.packets, count.bytes);
 
             let rank = Reverse((*recent_bytes, report.flows.len()));
@@ -76,6 +77,7 @@ impl FlowReader {
             report.flows.push(FlowCount {
                 key: FlowKey::from_table_key(&slot.key()),
                 count,
+                new_bytes,
                 position,
             });
         }

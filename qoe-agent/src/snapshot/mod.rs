@@ -1,10 +1,12 @@
 //! Turns the tables into a report, once a second of the host's clock.
 
 mod flows;
+mod live;
 mod region;
 mod streams;
 mod tables;
 
+pub use live::Snapshotter;
 use qoe_common::key::FlowKey;
 use qoe_common::table::Reader;
 pub use region::Region;
@@ -50,9 +52,7 @@ impl Monitor {
         let index_of = |key: &FlowKey| {
             let key = key.to_table_key();
             let mut positions = tables.flows.holders(key, tables.flows.hash(&key));
-            positions.find_map(|position| {
-                report.flows.binary_search_by_key(&position, |flow| flow.position).ok()
-            })
+            positions.find_map(|position| Some(report.flow_at(position)?.0))
         };
         report.with_media = report.media.keys().filter_map(index_of).collect();
         report.with_media.sort_unstable();

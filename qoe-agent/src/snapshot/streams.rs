@@ -1,6 +1,6 @@
 //! Reads the stream table, and keeps an estimator for each stream in it.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
 use qoe_common::key::{FlowKey, StreamKey};
 use qoe_common::media::{Stream, StreamSlot};
@@ -10,12 +10,12 @@ use qoe_common::table::{Reader, Table};
 use super::tables::MappedTable;
 use crate::config::{Config, VideoRule};
 use crate::estimate::{self, Assessment, StreamEstimator};
-use crate::report::{FiveTuple, Media};
+use crate::report::{FiveTuple, Media, NoQoe};
 
 type StreamTable = MappedTable<6, Stream>;
 
 struct Tracked {
-    flow: FlowKey,
+    key: StreamKey,
     estimator: StreamEstimator,
     assessment: Option<Assessment>,
     last_arrival_ns: u64,
@@ -61,6 +61,7 @@ impl StreamReader {
                 slot.value.state.try_update(|state| *state = zeroed());
                 slot.value.clock_hz.set(0);
                 slot.value.skipped.set(0);
+                slot.value.diverted.set(0);
                 table.release(position, table.hash(&slot.key()));
             }
         }
@@ -73,6 +74,34 @@ impl StreamReader {
                 table.retire(slot);
                 self.tracked.remove(&position);
                 self.retired.push(position);
+            }
+        }
+        self.note_diversions(table);
+    }
+
+    /// Finds the streams that have stopped at one interface and go on at another.
+    fn note_diversions(&self, table: &StreamTable) {
+        let identity = |key: &StreamKey| {
+            (FiveTuple::from(&key.flow), key.flow.point().direction, key.carriage)
+        };
+        let mut stopped = self
+            .tracked
+            .iter()
+            .filter(|(_, stream)| matches!(stream.unchanged_readings, 1..=3))
+            .peekable();
+        if stopped.peek().is_none() {
+            return;
+        }
+        let moving = self.tracked.values().filter(|stream| stream.unchanged_readings == 0);
+        let moving: HashSet<_> = moving.map(|stream| identity(&stream.key)).collect();
+        for (&position, stream) in stopped {
+            // Multicast may arrive twice on purpose, and one copy stopping is an outage.
+            let identity = identity(&stream.key);
+            if identity.0.is_routed_unicast()
+                && moving.contains(&identity)
+                && let Some(slot) = table.slot(position)
+            {
+                slot.value.diverted.set(1);
             }
         }
     }
@@ -100,9 +129,9 @@ impl StreamReader {
         let skipped = stream.skipped.get();
         let tracked = self.tracked.entry(position).or_insert_with(|| {
             let key = StreamKey::from_table_key(&slot.key());
-            let estimator = StreamEstimator::new(key.ssrc, &state);
+            let estimator = StreamEstimator::new(key.carriage, &state);
             Tracked {
-                flow: key.flow,
+                key,
                 estimator,
                 assessment: None,
                 last_arrival_ns: 0,
@@ -114,8 +143,17 @@ impl StreamReader {
         self.skipped += skipped - tracked.skipped;
         (tracked.version, tracked.skipped, tracked.last_arrival_ns) =
             (version, skipped, state.traffic.last_arrival_ns);
-        let rule = VideoRule::first_match(&config.video, &FiveTuple::from(&tracked.flow));
-        tracked.assessment = tracked.estimator.update(&state, skipped, now_ns, &config.model, rule);
+        let rule = VideoRule::first_match(&config.video, &FiveTuple::from(&tracked.key.flow));
+        let mut assessment = tracked.estimator.update(&state, skipped, now_ns, &config.model, rule);
+        if let (Ended::Stays, Some(new), Some(old)) =
+            (self.ended, &mut assessment, &tracked.assessment)
+            && matches!(new.qoe, Err(NoQoe::TooShort | NoQoe::NoPackets))
+            && old.qoe.is_ok()
+        {
+            // A straggler after a pause does not undo what the capture showed before it.
+            (new.video, new.qoe) = (old.video, old.qoe);
+        }
+        tracked.assessment = assessment;
         stream.clock_hz.set(tracked.estimator.clock_hz().unwrap_or(0));
         Some(tracked.last_arrival_ns)
     }
@@ -124,15 +162,13 @@ impl StreamReader {
         let assessed = self
             .tracked
             .values()
-            .filter_map(|stream| Some((&stream.flow, stream.assessment.as_ref()?)));
+            .filter_map(|stream| Some((&stream.key, stream.assessment.as_ref()?)));
         let mut streams: Vec<_> = assessed.collect();
-        streams
-            .sort_unstable_by_key(|&(flow, assessment)| (flow, assessment.rtp.map(|rtp| rtp.ssrc)));
-        let flows = streams.chunk_by(|one, other| one.0 == other.0);
-        flows
-            .map(|flow| {
-                (*flow[0].0, estimate::combine(flow.iter().map(|&(_, assessment)| assessment)))
-            })
-            .collect()
+        streams.sort_unstable_by_key(|&(key, _)| key);
+        let combine = |flow: &[(&StreamKey, &Assessment)]| {
+            let assessments: Vec<_> = flow.iter().map(|&(_, assessment)| assessment).collect();
+            (flow[0].0.flow, estimate::combine(&assessments))
+        };
+        streams.chunk_by(|one, other| one.0.flow == other.0.flow).map(combine).collect()
     }
 }

@@ -2,10 +2,11 @@
 
 use std::io;
 
-use qoe_common::count::FlowCounters;
-use qoe_common::media::Stream;
+use qoe_common::count::{FlowCounters, FlowSlot};
+use qoe_common::key::{Carriage, FlowKey, StreamKey};
+use qoe_common::media::{Stream, StreamState};
 use qoe_common::shared::{Plain, Word64};
-use qoe_common::table::{Key, Seed, Shape, Slot, Table};
+use qoe_common::table::{Key, Reader, Seed, Shape, Slot, Table};
 
 use super::region::Region;
 
@@ -15,6 +16,22 @@ pub struct Tables {
 }
 
 impl Tables {
+    /// A flow's slot and its position. `None` also while the flow is split between twins.
+    pub fn flow(&self, flow: &FlowKey) -> Option<(u32, &FlowSlot)> {
+        let key = flow.to_table_key();
+        let mut positions = self.flows.holders(key, self.flows.hash(&key));
+        let position = positions.next()?;
+        // A probe sequence may come to one slot twice.
+        positions.all(|other| other == position).then_some((position, self.flows.slot(position)?))
+    }
+
+    /// A stream's state as it is now, and its skipped packets.
+    pub fn stream(&self, flow: &FlowKey, carriage: Carriage) -> Option<(StreamState, u64)> {
+        let key = StreamKey::table_key(flow, carriage);
+        let stream = &self.streams.find(&key, self.streams.hash(&key))?.value;
+        Some((stream.state.try_read()?, stream.skipped.get()))
+    }
+
     pub fn anonymous(max_flows: u32, max_streams: u32) -> io::Result<Self> {
         let seed = random_seed()?;
         Ok(Self {

@@ -142,6 +142,17 @@ fn a_link_without_ethernet_is_counted_both_ways() {
 
 #[test]
 #[ignore = "needs root"]
+fn a_tap_gets_tc_and_its_removal_ends_readiness() {
+    let namespace = Namespace::new().unwrap();
+    namespace.run("ip tuntap add tap0 mode tap").unwrap();
+    let agent = Agent::start(&namespace, "--iface tap0");
+    assert_eq!(agent.metric("qoe_hook_info", &["ingress", "tcx"]), 1);
+    namespace.run("ip link delete tap0").unwrap();
+    eventually_eq(|| qoe_lab::http::request(&namespace, 9871, "/readyz", "").unwrap().0, &503);
+}
+
+#[test]
+#[ignore = "needs root"]
 fn what_stops_the_agent_gets_one_line_of_advice() {
     let namespace = quiet_link();
     let unknown = refusal(&namespace, Command::new(PROGRAM).args(["run", "--iface", "eth9"]));

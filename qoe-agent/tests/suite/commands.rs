@@ -2,10 +2,11 @@
 
 use std::process::Command;
 
+use itertools::Itertools;
 use qoe_lab::Namespace;
 use serde_json::json;
 
-use crate::support::{PROGRAM, assert_near, json, number, run, score, stderr, temporary_file};
+use crate::support::{PROGRAM, assert_near, json, run, score, stderr, temporary_file};
 
 const STANDARD: &str = "--bitrate 2.5M --resolution 720x480 --fps 30";
 
@@ -75,6 +76,31 @@ fn run_refuses_to_guess_an_interface_or_to_listen_openly() {
 }
 
 #[test]
+fn an_incomplete_route_is_refused_with_what_it_lacks() {
+    for (good, bad, cause) in [
+        (
+            "edge-b:wan1",
+            "edge-c:wan1",
+            "route route1: \"edge-c\" is neither this agent's `node` nor a [[peer]]",
+        ),
+        ("edge-a:wan2", "edge-a:wan3", "route route2: \"wan3\" is not among"),
+        ("edge-a:wan2", "wan2", "line 17: \"wan2\" is not a node and interface"),
+        ("capacity = \"100M\"", "", "needs a `capacity`"),
+        ("\"route2\"", "\"route1\"", "two routes are named route1"),
+        ("\"route2\"", "\"a; b\"", "is not a name"),
+        ("http://", "http://user:secret@", "may not hold a password"),
+    ] {
+        let file = temporary_file(qoe_lab::TwoRoutes::HEAD_CONFIG.replace(good, bad));
+        let output = run(&format!("run --config {}", file.path().display()), &[]);
+        assert!(
+            stderr(&output).contains(cause) && !stderr(&output).contains("secret"),
+            "{}",
+            stderr(&output)
+        );
+    }
+}
+
+#[test]
 #[ignore = "needs root"]
 fn the_demo_shows_the_score_fall_and_recover() {
     let outside = Namespace::new().unwrap();
@@ -83,11 +109,12 @@ fn the_demo_shows_the_score_fall_and_recover() {
             .enter(|| Ok(Command::new(PROGRAM).args(["demo", "--format", "json"]).output()?))
             .unwrap(),
     );
-    let last = document["seconds"].as_array().unwrap().last().unwrap();
-    assert!(
-        number(&last["qoe"]["lowest_mos"]) < 2.0 && number(&last["qoe"]["mos"]) > 4.6,
-        "{last}"
-    );
-    assert!(number(&last["dropped"]) > 0.0 && last["lost"] == last["dropped"]);
+    let seconds = document["seconds"].as_array().unwrap();
+    let routes: Vec<_> =
+        seconds.iter().filter_map(|second| second["hint"]["route"].as_str()).dedup().collect();
+    assert_eq!(routes, ["route1", "route2"]);
+    let scores: Vec<_> =
+        seconds.iter().filter_map(|second| second["viewer_mos"].as_f64()).collect();
+    assert!(scores.iter().any(|&mos| mos < 2.5) && *scores.last().unwrap() > 4.6, "{scores:?}");
     assert_eq!(outside.run("ip -oneline link").unwrap().lines().count(), 1);
 }

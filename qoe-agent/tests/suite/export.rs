@@ -4,12 +4,13 @@ use std::collections::BTreeSet;
 use std::io::{Read, Write};
 use std::net::TcpStream;
 use std::process::{Command, Stdio};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
-use qoe_lab::Namespace;
+use qoe_lab::http::request;
+use qoe_lab::{Namespace, Source, TwoRoutes};
 use serde_json::Value;
 
-use crate::support::agent::{Agent, Hook, inject, quiet_link, request};
+use crate::support::agent::{Agent, Hook, inject, quiet_link};
 use crate::support::frames::datagram;
 use crate::support::media::{VIDEO, transport_stream};
 use crate::support::{counts, eventually, eventually_eq, flows, pipe, stderr, temporary_file};
@@ -75,10 +76,27 @@ fn prometheus_scrapes_traffic_and_quality() {
 #[test]
 #[ignore = "needs root and promtool"]
 fn every_metric_passes_promtool_and_is_documented() {
-    let namespace = quiet_link();
-    let agent = Agent::start(&namespace, "--iface eth0");
-    let metrics = with_videos(&namespace, || {
-        metrics_with(&agent, &["qoe_flow_mdi_delay_factor", "qoe_flow_rtp_jitter"])
+    let network = TwoRoutes::new().unwrap();
+    let _peer = Agent::configured(&network.edge_b, TwoRoutes::PEER_CONFIG);
+    let agent = Agent::configured(
+        &network.edge_a,
+        &format!("{}\n[webhook]\nurl = 'http://127.0.0.1:1'", TwoRoutes::HEAD_CONFIG),
+    );
+    let _video = network.start(Source::Rtp(VIDEO), 5004, Duration::from_mins(1)).unwrap();
+    let (sender, _receiver, address) = network.socket_pair(5006).unwrap();
+    let packets = transport_stream(0xe0, 8);
+    let mut datagrams = packets.chunks(7).cycle();
+    let metrics = eventually(|| {
+        sender.send_to(&datagrams.next().unwrap().concat(), address).unwrap();
+        metrics_with(
+            &agent,
+            &[
+                "qoe_flow_mdi_delay_factor",
+                "qoe_flow_rtp_jitter",
+                "qoe_route_loss_ratio",
+                "qoe_flow_mos",
+            ],
+        )
     });
     let output = pipe(Command::new("promtool").args(["check", "metrics"]), metrics.as_bytes());
     assert!(
@@ -147,7 +165,7 @@ fn only_the_health_routes_are_open_without_the_token() {
         &format!("--iface eth0 --listen 0.0.0.0:9871 --token-file {}", token.path().display()),
     );
     let status = |path, headers| request(&namespace, 9871, path, headers).unwrap().0;
-    for path in ["/metrics", "/v1/flows"] {
+    for path in ["/metrics", "/v1/flows", "/v1/routes", "/v1/hints"] {
         assert_eq!(status(path, ""), 401);
         assert_eq!(status(path, "Authorization: Bearer s3cre\r\n"), 401);
         assert_eq!(status(path, "Authorization: bearer s3cret\r\n"), 200);
@@ -167,6 +185,6 @@ fn a_request_that_never_ends_is_dropped_and_delays_no_other() {
     let mut slow = namespace.enter(|| Ok(TcpStream::connect("127.0.0.1:9871")?)).unwrap();
     slow.write_all(b"GET /metrics HTTP/1.1\r\n").unwrap();
     agent.await_snapshot();
-    slow.set_read_timeout(Some(std::time::Duration::from_secs(30))).unwrap();
+    slow.set_read_timeout(Some(Duration::from_secs(30))).unwrap();
     slow.read_to_end(&mut Vec::new()).expect("the agent kept the connection");
 }

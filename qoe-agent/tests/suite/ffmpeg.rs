@@ -1,91 +1,48 @@
 //! Real video across a router, against what the viewer received and nftables' drop counter.
 
 use std::net::UdpSocket;
-use std::path::{Path, PathBuf};
-use std::process::{Command, Stdio};
+use std::path::Path;
 use std::sync::LazyLock;
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use qoe_lab::Line;
+use qoe_lab::ffmpeg::Clip;
 use serde_json::{Value, json};
 
 use crate::support::agent::Agent;
-use crate::support::{assert_has, assert_near, number, score, temporary_file};
+use crate::support::{assert_has, assert_near, number, score};
 
 /// Twelve seconds of 720x480 at 30 fps and 2.5 Mbit/s, encoded once.
-pub static CLIP: LazyLock<PathBuf> = LazyLock::new(|| {
-    let path = Path::new(env!("CARGO_TARGET_TMPDIR")).join("clip.mp4");
-    let arguments = "-v error -y -f lavfi -i testsrc2=size=720x480:rate=30,noise=alls=20:allf=t -t 12 \
-                     -c:v libx264 -preset veryfast -g 30 -b:v 2500k -maxrate 2500k -bufsize 1250k";
-    assert!(
-        Command::new("ffmpeg")
-            .args(arguments.split_whitespace())
-            .arg(&path)
-            .status()
-            .unwrap()
-            .success()
-    );
-    path
-});
+static CLIP: LazyLock<Clip> =
+    LazyLock::new(|| clip("clip", "-t 12 -c:v libx264 -preset veryfast -g 30", "720x480"));
 
-/// Plays the clip in real time, and returns the time and bytes of each datagram that arrived.
-pub fn play(line: &Line, format: &str, scheme: &str) -> Vec<(Instant, Vec<u8>)> {
+fn clip(name: &str, encoding: &str, size: &str) -> Clip {
+    let path = Path::new(env!("CARGO_TARGET_TMPDIR")).join(name).with_extension("ts");
+    Clip::encode(path, size, 30, 2_500_000, encoding).unwrap()
+}
+
+fn play(line: &Line, clip: &Clip, format: &str) -> Vec<(Instant, Vec<u8>)> {
     let player = line.viewer.enter(|| Ok(UdpSocket::bind((Line::VIEWER, 5004))?)).unwrap();
-    nix::sys::socket::setsockopt(&player, nix::sys::socket::sockopt::RcvBufForce, &(16 << 20))
-        .unwrap();
-    player.set_read_timeout(Some(Duration::from_millis(200))).unwrap();
-    let mut ffmpeg = Command::new("ffmpeg");
-    ffmpeg.args(["-v", "error", "-nostdin", "-re", "-i"]).arg(&*CLIP).args([
-        "-c",
-        "copy",
-        "-bsf:v",
-        "h264_mp4toannexb",
-        "-f",
-        format,
-    ]);
-    let mut ffmpeg = line
-        .sender
-        .spawn(ffmpeg.arg(format!("{scheme}://{}:5004", Line::VIEWER)).stdout(Stdio::null()))
-        .unwrap();
-    let has_ended = AtomicBool::new(false);
-    std::thread::scope(|scope| {
-        let receiver = scope.spawn(|| {
-            let (mut arrivals, mut buffer) = (Vec::new(), [0; 2000]);
-            loop {
-                match player.recv(&mut buffer) {
-                    Ok(len) => arrivals.push((Instant::now(), buffer[..len].to_vec())),
-                    Err(_) if has_ended.load(Ordering::Relaxed) => return arrivals,
-                    Err(_) => {}
-                }
-            }
-        });
-        let status = ffmpeg.0.wait().unwrap();
-        has_ended.store(true, Ordering::Relaxed);
-        assert!(status.success());
-        receiver.join().unwrap()
-    })
+    clip.play(&line.sender, &player, format).unwrap()
 }
 
 /// Streams the clip while the router drops one datagram in `period`, if any, and checks the score.
-fn stream(format: &str, scheme: &str, period: Option<u32>) -> (Value, u64) {
+fn stream(format: &str, period: Option<u32>) -> (Value, u64) {
     let line = Line::new().unwrap();
     // A loss after the last packet that arrives leaves no gap, so the last ones are spared.
     let rule = period.map(|period| {
         format!("udp dport 5004 quota until 3600000 bytes numgen inc mod {period} == 50")
     });
     line.router.drop_forwarded(rule.as_deref()).unwrap();
-    let config = temporary_file("[[video]]\nresolution = '720x480'");
-    let agent =
-        Agent::start(&line.viewer, &format!("--iface eth0 --config {}", config.path().display()));
-    let arrivals = play(&line, format, scheme);
+    let agent = Agent::start(&line.viewer, "--iface eth0");
+    let arrivals = play(&line, &CLIP, format);
     let dropped = line.router.dropped().unwrap();
     agent.await_snapshot();
     let flow =
         agent.flow(&json!({"direction": "ingress", "dst_port": 5004, "packets": arrivals.len()}));
 
     let end = arrivals.last().unwrap().0;
-    let header_len = if scheme == "rtp" { 12 } else { 0 };
+    let header_len = if format.starts_with("rtp") { 12 } else { 0 };
     let last_eight_seconds =
         arrivals.iter().filter(|(time, _)| end - *time < Duration::from_secs(8));
     let loss = period.map_or(0.0, |period| 1.0 / f64::from(period));
@@ -94,6 +51,7 @@ fn stream(format: &str, scheme: &str, period: Option<u32>) -> (Value, u64) {
         / (1.0 - loss);
     let qoe = &flow["qoe"];
     assert_has(qoe, &json!({"fps": 30.0, "fps_source": "measured", "extrapolated": false}));
+    assert_has(qoe, &json!({"width": 720, "height": 480, "resolution_source": "measured"}));
     assert_near(&qoe["bitrate_bps"], bitrate, bitrate * 0.03);
     assert_near(
         &qoe["mos"],
@@ -105,10 +63,10 @@ fn stream(format: &str, scheme: &str, period: Option<u32>) -> (Value, u64) {
 }
 
 /// Runs a clean and a lossy stream side by side.
-fn clean_and_lossy(format: &str, scheme: &str) -> [(Value, u64); 2] {
+fn clean_and_lossy(format: &str) -> [(Value, u64); 2] {
     std::thread::scope(|scope| {
         [None, Some(100)]
-            .map(|period| scope.spawn(move || stream(format, scheme, period)))
+            .map(|period| scope.spawn(move || stream(format, period)))
             .map(|run| run.join().unwrap())
     })
 }
@@ -116,7 +74,7 @@ fn clean_and_lossy(format: &str, scheme: &str) -> [(Value, u64); 2] {
 #[test]
 #[ignore = "needs root and ffmpeg"]
 fn h264_over_rtp() {
-    for (flow, dropped) in clean_and_lossy("rtp", "rtp") {
+    for (flow, dropped) in clean_and_lossy("rtp") {
         assert_has(
             &flow["rtp"][0],
             &json!({"packets": flow["packets"], "lost": dropped, "kind": "video"}),
@@ -127,7 +85,7 @@ fn h264_over_rtp() {
 #[test]
 #[ignore = "needs root and ffmpeg"]
 fn mpegts_over_rtp() {
-    for (flow, dropped) in clean_and_lossy("rtp_mpegts", "rtp") {
+    for (flow, dropped) in clean_and_lossy("rtp_mpegts") {
         assert_has(
             &flow["rtp"][0],
             &json!({"packets": flow["packets"], "lost": dropped, "payload_type": 33}),
@@ -139,9 +97,37 @@ fn mpegts_over_rtp() {
 #[test]
 #[ignore = "needs root and ffmpeg"]
 fn mpegts_over_udp() {
-    for (flow, dropped) in clean_and_lossy("mpegts", "udp") {
+    for (flow, dropped) in clean_and_lossy("mpegts") {
         assert_eq!(flow["mpegts"]["continuity_errors"] == 0, dropped == 0);
         assert!(number(&flow["mpegts"]["lost_packets"]) <= dropped as f64 * 8.0);
         assert!(number(&flow["mpegts"]["delay_factor_ms"]) > 0.0);
+    }
+}
+
+#[test]
+#[ignore = "needs root and ffmpeg"]
+fn the_picture_size_is_read_from_either_codec_in_either_carriage() {
+    let codecs = [
+        ("h264", "-t 3 -g 15 -c:v libx264 -preset veryfast -flags +ildct", 854, 484),
+        ("h265", "-t 3 -g 15 -c:v libx265 -preset ultrafast -x265-params log-level=none", 642, 362),
+    ];
+    for (name, encoding, width, height) in codecs {
+        let clip = clip(name, encoding, &format!("{width}x{height}"));
+        std::thread::scope(|scope| {
+            for format in ["rtp", "rtp_mpegts", "mpegts"] {
+                let clip = &clip;
+                scope.spawn(move || {
+                    let line = Line::new().unwrap();
+                    let agent = Agent::start(&line.viewer, "--iface eth0");
+                    play(&line, clip, format);
+                    let qoe = &agent.flow_where(|flow| flow["qoe"].is_object())["qoe"];
+                    assert_has(
+                        qoe,
+                        &json!({"width": width, "height": height, "resolution_source": "measured"}),
+                    );
+                    assert_eq!(qoe["extrapolated"], name == "h265", "{format}");
+                });
+            }
+        });
     }
 }

@@ -162,6 +162,24 @@ fn a_snapped_capture_gives_no_false_errors() {
 }
 
 #[test]
+fn datagrams_that_only_start_and_end_alike_are_not_repeats() {
+    let mut clock_reference = ts_packet(VIDEO_PID + 1, 0, &[]);
+    clock_reference[3..5].copy_from_slice(&[0x20, 183]);
+    let framed = |packets: &[Vec<u8>]| {
+        [clock_reference.clone(), packets.concat(), ts_packet(0x1fff, 0, &[])].concat()
+    };
+    let flow = only_flow(&paced(2857, transport_stream(VIDEO, 2).chunks(5).map(framed)));
+    assert_has(&flow["mpegts"], &json!({"packets": 4900, "continuity_errors": 0}));
+}
+
+#[test]
+fn reordered_rtp_loses_no_ts_packet() {
+    let mut frames = over_rtp(3);
+    frames.swap(300, 301);
+    assert_eq!(only_flow(&frames)["mpegts"]["lost_packets"], 0);
+}
+
+#[test]
 fn a_datagram_that_arrives_twice_is_no_loss() {
     let mut frames = cut(&transport_stream(VIDEO, 3), 1316);
     frames.insert(300, (frames[299].0 + Duration::from_micros(5), frames[299].1.clone()));

@@ -197,6 +197,79 @@ fn the_kernel_keeps_them_apart_too() {
 }
 
 #[test]
+fn only_video_is_scored_at_a_90_khz_clock() {
+    let stream = |step: u32, marker: u8, ssrc: u32, payload: &[u8]| {
+        let packets = (0..400_000 / step)
+            .map(|index| rtp(96 + marker * 128, index as u16, index * step, ssrc, payload));
+        only_flow(&paced(u64::from(step) * 100 / 9, packets))
+    };
+    let parity = [&[9, 9, 9, 9, 0xa1, 0, 0, 0][..], &[9; 1300]].concat();
+    // MPEG audio, AAC, captions, and SMPTE 2022-1 parity.
+    for flow in [
+        stream(2160, 0, 1, &[0; 600]),
+        stream(1920, 1, 1, &[0xff; 400]),
+        stream(1501, 1, 1, &[0; 8]),
+        stream(3000, 1, 0, &parity),
+    ] {
+        assert_has(&flow, &json!({"qoe": null, "no_qoe_reason": "not_video"}));
+    }
+    assert_has(&stream(3000, 1, 1, &[0x90; 900])["qoe"], &json!({"fps": 30.0}));
+    assert_has(&stream(180, 0, 1, &[0x90; 900])["qoe"], &json!({"fps_source": "assumed"}));
+}
+
+#[test]
+fn a_stray_payload_type_changes_nothing() {
+    let mut frames = video(0..800);
+    frames[400].1[43] = 0;
+    assert_has(&only_flow(&frames)["rtp"][0], &json!({"payload_type": 96, "kind": "video"}));
+}
+
+#[test]
+fn lost_frames_do_not_lower_the_frame_rate() {
+    assert_has(
+        &only_flow(&video((0..3000).filter(|index| !(1500..2500).contains(index))))["qoe"],
+        &json!({"fps": 30.0}),
+    );
+}
+
+#[test]
+fn two_alternating_header_values_are_not_a_stream() {
+    assert_has(
+        &only_flow(&numbered([0x120, 0x100].into_iter().cycle().take(200))),
+        &json!({"rtp": []}),
+    );
+}
+
+#[test]
+fn a_straggler_and_a_wrong_stamp_leave_a_captures_score() {
+    let mut frames = video(0..2601);
+    frames[2600].0 += Duration::from_secs(6);
+    frames.insert(2000, (Duration::ZERO, datagram(40_000, &[0; 20])));
+    assert_near(&only_flow(&frames)["qoe"]["bitrate_bps"], 2.5e6, 5e3);
+}
+
+#[test]
+fn a_rule_names_opaque_video_by_exactly_its_conditions() {
+    let rules = "[[video]]\nsources = ['198.18.0.0/30', '2001:db8::/32']\nsrc_ports = ['10-20', 30]\n[[video]]\nfps = 25";
+    let config = temporary_file(rules);
+    let ports = [9, 10, 20, 21, 30];
+    let frames: Vec<_> = (0..500)
+        .map(|index| {
+            (Duration::from_millis(index * 4), datagram(ports[index as usize % 5], &[0; 900]))
+        })
+        .collect();
+    let document =
+        analyze(&pcap::ethernet(&frames), &format!("--config {}", config.path().display()));
+    for flow in flows(&document) {
+        let is_named = [10, 20, 30].iter().any(|&port| flow["src_port"] == port);
+        assert_eq!(
+            flow["no_qoe_reason"],
+            if is_named { "loss_unknown" } else { "not_rtp_or_mpegts" }
+        );
+    }
+}
+
+#[test]
 fn another_codec_is_flagged_and_a_glimpse_is_not_scored() {
     let mut frames = video(0..600);
     for (_, frame) in &mut frames {

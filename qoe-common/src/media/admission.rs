@@ -3,14 +3,15 @@
 //! A quarter of all random datagrams start like RTP. So the first packet of a source is only
 //! remembered, and a stream starts when a second one follows on from it.
 
+use super::cadence::MAX_STEP;
 use super::mpegts;
 use super::rtp::RtpHeader;
-use super::sequence::MAX_MISORDER;
-use super::{Stream, update};
+use super::sequence::{MAX_DROPOUT, MAX_MISORDER};
+use super::{Stream, marks, update};
 use crate::SECOND_NS;
 use crate::frame::Frame;
 use crate::host::{Event, Host};
-use crate::key::StreamKey;
+use crate::key::{Carriage, StreamKey};
 use crate::packet::Packet;
 use crate::shared::plain_struct;
 use crate::table::recent::set_index;
@@ -36,7 +37,7 @@ plain_struct! {
 #[inline(always)]
 pub fn admit_rtp(host: &impl Host, packet: &mut Packet) -> bool {
     let Some(header) = RtpHeader::parse(&host.frame(), packet) else { return false };
-    let key = StreamKey::table_key(&packet.key, Some(header.ssrc));
+    let key = StreamKey::table_key(&packet.key, Carriage::Rtp { ssrc: header.ssrc });
     let (hash, now_ns) = (host.hash(&key), host.now_ns());
     let Some(set) = host.sightings(set_index(hash)) else { return false };
     // Streams start under their sighting's lock, so two CPUs never start the same one.
@@ -49,7 +50,9 @@ pub fn admit_rtp(host: &impl Host, packet: &mut Packet) -> bool {
                     first.repeats = first.repeats.saturating_add(1);
                     return false;
                 }
-                if step.min(step.wrapping_neg()) <= MAX_MISORDER {
+                let time_step = header.timestamp.wrapping_sub(first.header.timestamp);
+                let follows_gap = step <= MAX_DROPOUT && matches!(time_step, 1..=MAX_STEP);
+                if step.min(step.wrapping_neg()) <= MAX_MISORDER || follows_gap {
                     let Some(stream) = start(host, &key, hash) else { return false };
                     update(
                         stream,
@@ -81,11 +84,14 @@ pub fn admit_rtp(host: &impl Host, packet: &mut Packet) -> bool {
 pub fn admit_mpegts(host: &impl Host, packet: &mut Packet) -> bool {
     let frame = host.frame();
     let sync_bytes = mpegts::leading_sync_bytes(&frame, packet.payload());
-    if sync_bytes == 0 || packet.carries_mpegts != 0 && super::find(host, packet, None).is_some() {
+    if sync_bytes == 0
+        || packet.marks & marks::MPEGTS != 0
+            && super::find(host, packet, Carriage::MpegTs).is_some()
+    {
         return false;
     }
     let Some(header) = frame.be32(packet.payload_offset) else { return false };
-    let key = StreamKey::table_key(&packet.key, None);
+    let key = StreamKey::table_key(&packet.key, Carriage::MpegTs);
     let (hash, now_ns) = (host.hash(&key), host.now_ns());
     let Some(set) = host.sightings(set_index(hash)) else { return false };
     let admitted = set.try_update(
@@ -108,16 +114,18 @@ pub fn admit_mpegts(host: &impl Host, packet: &mut Packet) -> bool {
     }
     let flow = packet.key.to_table_key();
     if let Some(slot) = host.flows().find(&flow, host.hash(&flow)) {
-        slot.mark();
+        slot.mark(marks::MPEGTS);
     }
     true
 }
 
 #[inline(always)]
-fn start<'a>(host: &'a impl Host, key: &Key<6>, hash: u64) -> Option<&'a Stream> {
+pub(super) fn start<'a>(host: &'a impl Host, key: &Key<6>, hash: u64) -> Option<&'a Stream> {
     let slot = host.streams().insert(key, hash);
     if slot.is_none() && host.streams().note_refusal() {
         host.report(Event::StreamTableFull);
     }
-    Some(&slot?.value)
+    let stream = &slot?.value;
+    host.announce(key);
+    Some(stream)
 }

@@ -2,22 +2,40 @@
 //! media pays for it.
 
 pub mod admission;
+pub mod anchor;
 pub mod cadence;
 pub mod mpegts;
+pub mod parameter_set;
 pub mod rtp;
 pub mod sequence;
 
 pub use admission::Sighting;
 
+use crate::SECOND_NS;
 use crate::frame::{Frame, Span};
 use crate::host::Host;
-use crate::key::StreamKey;
+use crate::key::{Carriage, StreamKey};
 use crate::packet::Packet;
 use crate::shared::{SeqLock, Word32, Word64, plain_struct};
 use crate::table::{Slot, Table};
+use anchor::Anchors;
 use mpegts::TransportStream;
+use parameter_set::{Framing, ParameterSet};
 use rtp::{RtpHeader, RtpSource};
 use sequence::Arrival;
+
+/// What a flow's slot says of it.
+pub mod marks {
+    /// It carries MPEG-TS without RTP, so a datagram may start anywhere in a TS packet.
+    pub const MPEGTS: u32 = 1;
+    /// A `[[video]]` rule names it: datagrams that are neither RTP nor MPEG-TS are followed too.
+    pub const NAMED: u32 = 2;
+    /// A route's head wants anchors among all its datagrams.
+    pub const ANCHORED: u32 = 4;
+}
+
+/// The first stage reads a stream's first 0.9 s, in three parts of this length.
+pub const EARLY_PART_NS: u64 = SECOND_NS * 3 / 10;
 
 plain_struct! {
     pub struct Stream {
@@ -25,7 +43,17 @@ plain_struct! {
         pub clock_hz: Word32,
         /// Packets that arrived but were not tracked, because another CPU held the lock.
         pub skipped: Word64,
+        /// Set by the agent when the stream has moved to another interface. Should it come back,
+        /// what it sent meanwhile is not lost.
+        pub diverted: Word32,
         pub state: SeqLock<StreamState>,
+    }
+}
+
+impl Stream {
+    #[inline(always)]
+    fn has_returned(&self) -> bool {
+        self.diverted.get() != 0 && self.diverted.replace(1, 0)
     }
 }
 
@@ -37,6 +65,8 @@ plain_struct! {
         pub traffic: Traffic,
         pub rtp: RtpSource,
         pub mpegts: TransportStream,
+        pub parameter_set: ParameterSet,
+        pub anchors: Anchors,
     }
 }
 
@@ -48,6 +78,8 @@ plain_struct! {
         pub payload_bytes: u64,
         pub first_arrival_ns: u64,
         pub last_arrival_ns: u64,
+        /// Payload bytes in each [`EARLY_PART_NS`] from the first arrival.
+        pub early_bytes: [u64; 3],
     }
 }
 
@@ -60,6 +92,13 @@ impl Traffic {
         self.datagrams += 1;
         self.payload_bytes += u64::from(payload_len);
         self.last_arrival_ns = self.last_arrival_ns.max(now_ns);
+        let age_ns = now_ns.saturating_sub(self.first_arrival_ns);
+        match age_ns {
+            _ if age_ns >= 3 * EARLY_PART_NS => {}
+            _ if age_ns >= 2 * EARLY_PART_NS => self.early_bytes[2] += u64::from(payload_len),
+            _ if age_ns >= EARLY_PART_NS => self.early_bytes[1] += u64::from(payload_len),
+            _ => self.early_bytes[0] += u64::from(payload_len),
+        }
     }
 }
 
@@ -81,41 +120,44 @@ pub(crate) const fn may_start_media(first_byte: u8) -> bool {
 /// Looks at one UDP datagram, and adds it to its stream if it has one or starts one.
 #[inline(always)]
 pub(crate) fn inspect(host: &impl Host, packet: &mut Packet) {
-    if packet.carries_mpegts != 0 && host.inspect_mpegts(packet) {
-        return;
+    let is_media = packet.marks & marks::MPEGTS != 0 && host.inspect_mpegts(packet)
+        || match host.frame().byte(packet.payload_offset) {
+            Some(mpegts::SYNC_BYTE) => host.admit_mpegts(packet) && host.inspect_mpegts(packet),
+            Some(first_byte) if rtp::has_version_2(first_byte) => {
+                host.inspect_rtp(packet) || host.admit_rtp(packet) && host.inspect_rtp(packet)
+            }
+            _ => false,
+        };
+    if packet.marks & marks::ANCHORED != 0 || packet.marks & marks::NAMED != 0 && !is_media {
+        host.tap(packet);
     }
-    match host.frame().byte(packet.payload_offset) {
-        Some(mpegts::SYNC_BYTE) if host.admit_mpegts(packet) => host.inspect_mpegts(packet),
-        Some(first_byte) if rtp::has_version_2(first_byte) => {
-            host.inspect_rtp(packet) || host.admit_rtp(packet) && host.inspect_rtp(packet)
-        }
-        _ => false,
-    };
 }
 
-/// False if the packet reads as RTP but has no stream yet.
+/// False unless the packet is RTP and its source has a stream.
 #[inline(always)]
 pub fn inspect_rtp(host: &impl Host, packet: &mut Packet) -> bool {
-    let Some(header) = RtpHeader::parse(&host.frame(), packet) else { return true };
-    let Some(stream) = find(host, packet, Some(header.ssrc)) else { return false };
+    let Some(header) = RtpHeader::parse(&host.frame(), packet) else { return false };
+    let Some(stream) = find(host, packet, Carriage::Rtp { ssrc: header.ssrc }) else {
+        return false;
+    };
     let now_ns = host.now_ns();
     update(
         stream,
         #[inline(always)]
         |state| {
+            if stream.has_returned() {
+                state.rtp.sequence.forget();
+            }
             let arrival = state.add_rtp(&header, stream.clock_hz.get(), now_ns);
-            if header.starts_mpegts() || state.mpegts.counts.datagrams != 0 {
+            if !header.starts_mpegts() && state.mpegts.counts.datagrams == 0 {
+                if header.may_hold_parameter_set() && state.parameter_set.is_due(now_ns) {
+                    host.keep_from_rtp(&mut state.parameter_set, header.payload());
+                }
+            } else if matches!(arrival, Arrival::Ahead | Arrival::Restart) {
                 if arrival == Arrival::Restart {
                     state.mpegts.lose_track();
                 }
-                if matches!(arrival, Arrival::Ahead | Arrival::Restart) {
-                    add_mpegts(
-                        host,
-                        state,
-                        packet,
-                        Span::new(header.payload_offset, header.payload_len),
-                    );
-                }
+                add_mpegts(host, state, packet, header.payload());
             }
         },
     );
@@ -125,16 +167,16 @@ pub fn inspect_rtp(host: &impl Host, packet: &mut Packet) -> bool {
 /// False unless the flow has a bare MPEG-TS stream and the datagram fits it.
 #[inline(always)]
 pub fn inspect_mpegts(host: &impl Host, packet: &mut Packet) -> bool {
-    let Some(stream) = find(host, packet, None) else { return false };
+    let Some(stream) = find(host, packet, Carriage::MpegTs) else { return false };
     let now_ns = host.now_ns();
     update(
         stream,
         #[inline(always)]
         |state| {
-            if packet.carries_mpegts == 0 {
-                // Datagrams that start inside a TS packet went by unseen while the flow had no mark.
+            // Datagrams that start inside a TS packet went by unseen while the flow had no mark.
+            if stream.has_returned() || packet.marks & marks::MPEGTS == 0 {
                 state.mpegts.lose_track();
-                packet.carries_mpegts = 1;
+                packet.marks |= marks::MPEGTS;
             }
             if state.mpegts.is_repeat(&host.frame(), packet.payload()) {
                 return true;
@@ -155,11 +197,17 @@ fn add_mpegts(host: &impl Host, state: &mut StreamState, packet: &Packet, datagr
         state.mpegts.counts.unread_datagrams += 1;
         state.mpegts.lose_track();
     }
+    if let Some(picture) = state.mpegts.content.take_key_picture()
+        && state.parameter_set.is_due(state.traffic.last_arrival_ns)
+    {
+        state.parameter_set.start(Framing::ByteStream, state.traffic.last_arrival_ns);
+        host.keep_bytes(&mut state.parameter_set, picture);
+    }
 }
 
 #[inline(always)]
-fn find<'a>(host: &'a impl Host, packet: &Packet, ssrc: Option<u32>) -> Option<&'a Stream> {
-    let key = StreamKey::table_key(&packet.key, ssrc);
+fn find<'a>(host: &'a impl Host, packet: &Packet, carriage: Carriage) -> Option<&'a Stream> {
+    let key = StreamKey::table_key(&packet.key, carriage);
     Some(&host.streams().find(&key, host.hash(&key))?.value)
 }
 

@@ -2,9 +2,9 @@
 
 use super::cadence::Cadence;
 use super::sequence::{Arrival, Evidence, SequenceTracker};
-use super::{Traffic, mpegts};
+use super::{Traffic, mpegts, parameter_set};
 use crate::SECOND_NS;
-use crate::frame::Frame;
+use crate::frame::{Frame, Span};
 use crate::packet::Packet;
 use crate::shared::plain_struct;
 
@@ -12,9 +12,6 @@ const FIXED_HEADER_LEN: u32 = 12;
 const HAS_PADDING: u32 = 1 << 29;
 const HAS_EXTENSION: u32 = 1 << 28;
 pub const MPEGTS_PAYLOAD_TYPE: u8 = 33;
-
-/// The NAL unit types that H.264 senders use (RFC 6184), as bits.
-const H264_UNIT_TYPES: u32 = 1 << 1 | 0b1111_1111 << 5 | 1 << 24 | 1 << 28;
 
 #[inline(always)]
 pub(super) const fn has_version_2(first_byte: u8) -> bool {
@@ -25,13 +22,15 @@ plain_struct! {
     #[derive(Clone, Copy)]
     pub struct RtpHeader {
         pub(super) ssrc: u32,
-        timestamp: u32,
-        pub(super) payload_offset: u32,
+        pub(super) timestamp: u32,
+        payload_offset: u32,
         pub(super) payload_len: u32,
         pub(super) sequence: u16,
         payload_type: u8,
         /// Zero where there is no payload or it was not captured.
         first_payload_byte: u8,
+        has_marker: u8,
+        is_parity: u8,
     }
 }
 
@@ -43,7 +42,7 @@ impl RtpHeader {
         let first = u32::from_be(first);
         let payload_type = (first >> 16) as u8 & 0x7f;
         // RTCP on the same port shows up as these payload types (RFC 5761, 4).
-        if !has_version_2((first >> 24) as u8) || matches!(payload_type, 64..=95) {
+        if !has_version_2((first >> 24) as u8) || matches!(payload_type, 64..=67 | 72..=85) {
             return None;
         }
         let mut header_len = FIXED_HEADER_LEN + (first >> 24 & 0xf) * 4;
@@ -64,12 +63,30 @@ impl RtpHeader {
             payload_len,
             sequence: first as u16,
             payload_type,
+            has_marker: (first >> 23) as u8 & 1,
+            // SMPTE 2022-1 has no SSRC, and its header's second word is a set bit, a type and zeros.
+            is_parity: u8::from(
+                ssrc == 0
+                    && frame
+                        .be32(payload_offset.wrapping_add(4))
+                        .is_some_and(|word| word & 0x80ff_ffff == 1 << 31),
+            ),
             first_payload_byte: if payload_len == 0 {
                 0
             } else {
                 frame.byte(payload_offset).unwrap_or(0)
             },
         })
+    }
+
+    #[inline(always)]
+    pub(super) const fn payload(&self) -> Span {
+        Span::new(self.payload_offset, self.payload_len)
+    }
+
+    #[inline(always)]
+    pub(super) const fn may_hold_parameter_set(&self) -> bool {
+        parameter_set::may_hold_one(self.first_payload_byte)
     }
 
     #[inline(always)]
@@ -89,10 +106,15 @@ plain_struct! {
         jitter_samples: u32,
         /// That of the packet which arrived last, in order or not.
         previous_timestamp: u32,
-        /// Packets with a payload that H.264 would not start with.
+        /// Packets with a payload that each codec would not start with.
         pub not_h264: u64,
-        /// Of the latest packet with a static type, or else of the first packet.
+        pub not_h265: u64,
+        pub markers: u64,
+        /// Packets that look like forward error correction for another flow.
+        pub parity_packets: u64,
+        /// The type of most recent packets: a call mixes in telephone events and comfort noise.
         pub payload_type: u8,
+        payload_type_lead: u8,
         pub sequence: SequenceTracker,
     }
 }
@@ -124,14 +146,25 @@ impl RtpSource {
             self.add_transit(header.timestamp, silence_ns, clock_hz);
         }
         self.previous_timestamp = header.timestamp;
-        // Telephone events borrow a dynamic type in the middle of a call.
-        if traffic.datagrams == 0 || header.payload_type < 35 {
-            self.payload_type = header.payload_type;
+        self.vote(header.payload_type);
+        self.markers += u64::from(header.has_marker);
+        self.parity_packets += u64::from(header.is_parity);
+        if header.payload_len != 0 {
+            self.not_h264 += u64::from(!parameter_set::may_be_h264(header.first_payload_byte));
+            self.not_h265 += u64::from(!parameter_set::may_be_h265(header.first_payload_byte));
         }
-        let unit = header.first_payload_byte;
-        let is_h264 = unit < 0x80 && H264_UNIT_TYPES >> (unit & 0x1f) & 1 != 0;
-        self.not_h264 += u64::from(header.payload_len != 0 && !is_h264);
         arrival
+    }
+
+    /// The Boyer-Moore majority vote, with a lead that is short enough to follow a real change.
+    #[inline(always)]
+    const fn vote(&mut self, payload_type: u8) {
+        if self.payload_type_lead == 0 || self.payload_type == payload_type {
+            self.payload_type = payload_type;
+            self.payload_type_lead = self.payload_type_lead.saturating_add(1);
+        } else {
+            self.payload_type_lead -= 1;
+        }
     }
 
     /// RFC 3550, 6.4.1, in nanoseconds.

@@ -4,11 +4,15 @@
 //! a loss, and a late packet takes back exactly the loss and the burst that its gap caused.
 
 use super::cadence::MAX_STEP;
+use crate::SECOND_NS;
 use crate::shared::plain_struct;
 
 /// RFC 3550's bounds on a believable step back and forward.
 pub const MAX_MISORDER: u16 = 100;
-const MAX_DROPOUT: u16 = 3000;
+pub(super) const MAX_DROPOUT: u16 = 3000;
+
+/// B-frames stamp a packet up to half a second, at 90 kHz, before the packets sent ahead of it.
+const MAX_PRESENTATION_LEAD: i32 = 45_000;
 
 const WORDS: usize = 16;
 /// How far back a packet is still told from a duplicate. One word of the ring is being refilled.
@@ -69,6 +73,8 @@ plain_struct! {
         pub deepest_reordering: u16,
         last_stray: u16,
         stray_run: u16,
+        /// `highest` before the last restart, with bit 16 set once there has been one.
+        abandoned: u32,
         arrived: [u64; WORDS],
     }
 }
@@ -81,15 +87,32 @@ impl SequenceTracker {
         }
         let ahead = sequence.wrapping_sub(self.highest);
         let behind = ahead.wrapping_neg();
+        let past_abandoned = sequence.wrapping_sub(self.abandoned as u16);
+        if ahead > MAX_MISORDER
+            && behind > MAX_MISORDER
+            && self.abandoned != 0
+            && matches!(past_abandoned, 1..=MAX_MISORDER)
+        {
+            // What looked like a restart was a long run of old packets, and the stream goes on.
+            self.abandoned = 0;
+            self.counts.restarts -= 1;
+            return self.restart(sequence, 1);
+        }
         if ahead != 0 && (ahead <= MAX_MISORDER || self.is_outage(ahead, evidence)) {
             return self.advance(sequence, ahead);
         }
-        let is_recent =
-            evidence.timestamp_step <= 0 && evidence.timestamp_step.unsigned_abs() <= MAX_STEP;
+        let is_recent = evidence.timestamp_step <= MAX_PRESENTATION_LEAD
+            && evidence.timestamp_step.unsigned_abs() <= MAX_STEP;
         if behind <= MAX_MISORDER || behind < HISTORY && is_recent {
             return self.fill(sequence, behind);
         }
         self.stray(sequence, if is_recent { REPLAY_RUN } else { RESTART_RUN })
+    }
+
+    /// Takes the next packet as it comes, without a gap before it.
+    #[inline(always)]
+    pub(super) const fn forget(&mut self) {
+        self.known = 0;
     }
 
     /// A sender that restarts draws a new timestamp as well; one behind an outage does not.
@@ -97,20 +120,22 @@ impl SequenceTracker {
     #[inline(always)]
     fn is_outage(&self, ahead: u16, evidence: &Evidence) -> bool {
         const MIN_SILENCE_NS: u64 = 10_000_000;
-        if ahead >= 0x8000 || evidence.timestamp_step.unsigned_abs() > MAX_STEP {
+        if ahead >= HISTORY.wrapping_neg() || evidence.timestamp_step.unsigned_abs() > MAX_STEP {
             return false;
         }
         let spacing_ns = evidence.age_ns.checked_div(self.counts.expected).unwrap_or(0);
+        let video_ns = u64::from(evidence.timestamp_step.unsigned_abs()) * (SECOND_NS / 90_000);
+        let follows_video_clock = video_ns.abs_diff(evidence.silence_ns) <= evidence.silence_ns / 2;
         ahead <= MAX_DROPOUT
             || evidence.timestamp_step > 0
                 && evidence.silence_ns >= MIN_SILENCE_NS
-                && evidence.age_ns >= crate::SECOND_NS
+                && (evidence.age_ns >= SECOND_NS || follows_video_clock)
                 && evidence.silence_ns / u64::from(ahead) >= spacing_ns / 2
     }
 
     #[inline(always)]
     fn advance(&mut self, sequence: u16, ahead: u16) -> Arrival {
-        let words_entered = (self.highest % 64 + ahead) / 64;
+        let words_entered = (self.highest % 64).saturating_add(ahead) / 64;
         for word in 1..=WORDS as u16 {
             if word > words_entered {
                 break;
@@ -164,6 +189,8 @@ impl SequenceTracker {
         }
         self.counts.strays -= u64::from(self.stray_run - 1);
         self.counts.restarts += 1;
+        self.abandoned =
+            if run_needed == REPLAY_RUN { 1 << 16 | u32::from(self.highest) } else { 0 };
         self.restart(sequence, self.stray_run)
     }
 

@@ -32,7 +32,8 @@ pub struct Packet {
     pub payload_len: u32,
     /// Where the IP packet ends. A first fragment ends before its payload does.
     pub end: u32,
-    pub(crate) carries_mpegts: u32,
+    /// Those of its flow: see [`crate::media::marks`].
+    pub(crate) marks: u32,
     link: Link,
 }
 
@@ -46,7 +47,7 @@ impl Packet {
             payload_offset: 0,
             payload_len: 0,
             end: 0,
-            carries_mpegts: 0,
+            marks: 0,
             link,
         }
     }

@@ -5,11 +5,12 @@ pub type Seed = [u64; 6];
 
 const ODD_MIXER: u64 = 0x9e37_79b9_7f4a_7c15;
 
-/// A table key: up to twelve bits of `kind`, and whole words.
+/// A table key: whole words, and up to twelve bits of `kind`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(C)]
 pub struct Key<const N: usize> {
-    pub kind: u32,
     pub words: [u64; N],
+    pub kind: u32,
 }
 
 impl<const N: usize> Key<N> {

@@ -10,6 +10,7 @@ mod hash;
 mod reader;
 pub mod recent;
 
+pub(crate) use hash::remix;
 pub use hash::{Key, Seed};
 #[cfg(not(target_arch = "bpf"))]
 pub use reader::Reader;
@@ -21,10 +22,10 @@ const GROUP: u32 = 4;
 /// At the highest load, one half, about one key in 10^12 finds all of these taken.
 const MAX_PROBES: u32 = 64;
 
-// A slot's state word: the key's kind, the probe that found the slot, a mark, and the phase.
+// A slot's state word: the key's kind, the probe that found the slot, marks, and the phase.
 const KIND: u32 = 0xfff;
 const PROBE_SHIFT: u32 = 16;
-const MARKED: u32 = 1 << 24;
+const MARKS_SHIFT: u32 = 24;
 const PHASE: u32 = 3 << 28;
 const FREE: u32 = 0;
 const CLAIMED: u32 = 1 << 28;
@@ -51,16 +52,17 @@ impl<const N: usize, V> Slot<N, V> {
             && self.words.iter().zip(&key.words).all(|(held, &word)| held.get() == word)
     }
 
-    /// One bit for the table's user, in the cache line that a lookup has already loaded.
+    /// Four bits for the table's user, in the cache line that a lookup has already loaded.
     #[inline(always)]
-    pub fn is_marked(&self) -> bool {
-        self.state.get() & MARKED != 0
+    pub fn marks(&self) -> u32 {
+        self.state.get() >> MARKS_SHIFT & 0xf
     }
 
+    /// Sets marks on a live slot. False if the slot changed meanwhile.
     #[inline(always)]
-    pub fn mark(&self) {
+    pub fn mark(&self, marks: u32) -> bool {
         let state = self.state.get();
-        self.state.replace(state, state | MARKED);
+        state & PHASE == LIVE && self.state.replace(state, state | marks << MARKS_SHIFT)
     }
 }
 

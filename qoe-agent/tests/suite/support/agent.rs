@@ -1,16 +1,15 @@
 //! A running agent in a test namespace.
 
-use std::io::{Read, Write};
-use std::net::TcpStream;
 use std::process::{Command, ExitStatus};
 
 use aya::programs::{SchedClassifier, TcAttachType, TestRun, TestRunOptions, Xdp};
+use qoe_lab::http::request;
 use qoe_lab::{Namespace, Process};
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
 use tempfile::NamedTempFile;
 
-use super::{PROGRAM, analyze, counts, eventually, eventually_eq, flows, pcap};
+use super::{PROGRAM, analyze, counts, eventually, eventually_eq, flows, pcap, temporary_file};
 
 pub struct Agent<'a> {
     namespace: &'a Namespace,
@@ -22,6 +21,11 @@ impl<'a> Agent<'a> {
     /// Runs `qoe-agent run` with flags split at white space, and waits until it is ready.
     pub fn start(namespace: &'a Namespace, flags: &str) -> Self {
         Self::start_by(namespace, Command::new(PROGRAM).arg("run").args(flags.split_whitespace()))
+    }
+
+    pub fn configured(namespace: &'a Namespace, config: &str) -> Self {
+        let file = temporary_file(config);
+        Self::start(namespace, &format!("--config {}", file.path().display()))
     }
 
     pub fn start_by(namespace: &'a Namespace, command: &mut Command) -> Self {
@@ -112,22 +116,6 @@ pub fn sum(metrics: &str, name: &str, labels: &[&str]) -> u64 {
     values
         .reduce(|sum, value| sum + value)
         .unwrap_or_else(|| panic!("no {name} {labels:?} in\n{metrics}"))
-}
-
-/// A GET on the namespace's loopback. `headers` are whole lines.
-pub fn request(
-    namespace: &Namespace,
-    port: u16,
-    path: &str,
-    headers: &str,
-) -> anyhow::Result<(u16, String)> {
-    let mut stream = namespace.enter(|| Ok(TcpStream::connect(("127.0.0.1", port))?))?;
-    stream.write_all(format!("GET {path} HTTP/1.0\r\n{headers}\r\n").as_bytes())?;
-    let mut response = String::new();
-    stream.read_to_string(&mut response)?;
-    let (head, body) =
-        response.split_once("\r\n\r\n").ok_or_else(|| anyhow::anyhow!("no response"))?;
-    Ok((head[9..12].parse()?, body.to_owned()))
 }
 
 /// A namespace with the veth pair `eth0` and `peer0`, on which nothing sends by itself.

@@ -221,13 +221,13 @@ pub fn follow_packet(host: &impl Host, stream: &mut TransportStream, rest: Span)
     true
 }
 
-/// The header at `offset` mixed with the datagram's last bytes. Null packets have none: they
-/// repeat by nature.
+/// The header at `offset` mixed with the datagram's last bytes. Null packets and those without a
+/// payload have none: their counters stand still by nature.
 #[inline(always)]
 fn fingerprint(frame: &impl Frame, datagram: Span, offset: u32) -> Option<u64> {
     let first = u64::from_be(frame.read(datagram.skip(offset).start)?);
     let header = Header(first >> 16);
-    if !header.is_intact() || header.pid() == Header::NULL_PID {
+    if !header.is_intact() || !header.has_payload() || header.pid() == Header::NULL_PID {
         return None;
     }
     let last: u64 = frame.read(datagram.end.wrapping_sub(8))?;

@@ -2,6 +2,7 @@
 
 use crate::frame::{Frame, Span};
 use crate::media::cadence::Cadence;
+use crate::media::parameter_set;
 use crate::shared::plain_struct;
 
 const START_CODE: u32 = 1;
@@ -18,6 +19,9 @@ plain_struct! {
         /// Zero until video is seen; PID zero is always the programme table.
         video_pid: u32,
         flags: u32,
+        /// Where in the current datagram a picture starts with parameter sets; empty if none does.
+        key_picture_start: u32,
+        key_picture_end: u32,
     }
 }
 
@@ -40,6 +44,13 @@ impl Content {
 
     pub const fn has_several_videos(&self) -> bool {
         self.flags & Self::SEVERAL_VIDEOS != 0
+    }
+
+    #[inline(always)]
+    pub(in crate::media) fn take_key_picture(&mut self) -> Option<Span> {
+        let picture =
+            Span { start: self.key_picture_start, end: core::mem::take(&mut self.key_picture_end) };
+        (picture.end != 0).then_some(picture)
     }
 
     /// Reads the payload of a TS packet that starts a unit.
@@ -83,6 +94,11 @@ impl Content {
             && frame.be32(picture.start.wrapping_add(1))? == H264_DELIMITER
         {
             self.flags |= Self::H264;
+        }
+        if picture.start.wrapping_add(16) <= picture.end
+            && parameter_set::opens_picture(frame, picture.start)
+        {
+            (self.key_picture_start, self.key_picture_end) = (picture.start, picture.end);
         }
         Some(())
     }

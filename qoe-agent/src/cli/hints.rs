@@ -1,0 +1,115 @@
+//! `qoe-agent hints` and `qoe-agent steer`
+
+use std::io::{self, IsTerminal, Write};
+use std::path::PathBuf;
+
+use anyhow::Result;
+use tokio::sync::mpsc;
+
+use super::termination;
+use crate::agent::runtime;
+use crate::config::{Config, Remote};
+use crate::hints::exabgp::{Exabgp, Mapping};
+use crate::hints::follow::{Received, follow};
+use crate::hints::steer::{DEFAULT_PRIORITY, Steer};
+use crate::hints::{QUEUE_LEN, consume};
+use crate::http_client::Client;
+use crate::text;
+
+#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
+enum Format {
+    /// One hint a line
+    Json,
+    /// One line a hint, for people
+    Table,
+    /// FlowSpec announcements and withdrawals
+    Exabgp,
+}
+
+#[derive(clap::Args)]
+pub struct HintsArguments {
+    #[command(flatten)]
+    agent: Remote,
+    #[arg(long, default_value = "json")]
+    format: Format,
+    /// Where FlowSpec redirects a route's flows: a route target or an IPv4 next hop
+    /// [default: 65000:N for the Nth route]
+    #[arg(long, value_name = "ROUTE=TARGET")]
+    redirect: Vec<Mapping>,
+}
+
+pub fn hints(arguments: &HintsArguments) -> Result<()> {
+    let client = Client::new(&arguments.agent)?;
+    runtime()?.block_on(async {
+        let stop = termination()?;
+        if arguments.format == Format::Exabgp {
+            discard_acknowledgements();
+            let targets = arguments.redirect.iter().map(|Mapping(route, target)| (route.clone(), *target));
+            return consume(client, &mut Exabgp(targets.collect()), stop).await;
+        }
+        let (sender, mut received) = mpsc::channel(QUEUE_LEN);
+        let print_all = async {
+            while let Some(received) = received.recv().await {
+                print(&received, arguments.format)?;
+            }
+            Ok(())
+        };
+        tokio::select! {
+            outcome = async { tokio::try_join!(follow(client, sender), print_all) } => outcome.map(drop),
+            () = stop => Ok(()),
+        }
+    })
+}
+
+fn print(received: &Received, format: Format) -> io::Result<()> {
+    let advice = &received.hint.advice;
+    if format == Format::Json {
+        return writeln!(io::stdout(), "{}", received.json);
+    }
+    let (action, mos) = (advice.action.name(), super::output::cell(advice.mos, "-"));
+    let reason = text::for_terminal(&advice.reason);
+    writeln!(
+        io::stdout(),
+        "{action:<8}  stage {}  {}  MOS {mos:<4}  {}  {reason}",
+        advice.stage,
+        advice.route,
+        advice.flow
+    )
+}
+
+/// ExaBGP answers each command, and would stall once the pipe was full.
+fn discard_acknowledgements() {
+    if !io::stdin().is_terminal() {
+        std::thread::spawn(|| io::copy(&mut io::stdin(), &mut io::sink()));
+    }
+}
+
+#[derive(clap::Args)]
+pub struct SteerArguments {
+    #[command(flatten)]
+    agent: Remote,
+    /// A configuration whose routes have a `table`; the agent's own will do
+    #[arg(long, value_name = "FILE")]
+    config: PathBuf,
+    /// Print the rules as `ip` commands, and change nothing
+    #[arg(long)]
+    dry_run: bool,
+    /// The priority of the rules; give each `steer` on a machine its own
+    #[arg(long, default_value_t = DEFAULT_PRIORITY, value_parser = clap::value_parser!(u32).range(1..32_766))]
+    priority: u32,
+}
+
+pub fn steer(arguments: &SteerArguments) -> Result<()> {
+    let config = Config::load(Some(&arguments.config))?;
+    let token_file = arguments.agent.token_file.clone().or(config.token_file);
+    let client = Client::new(&Remote { token_file, ..arguments.agent.clone() })?;
+    runtime()?.block_on(async {
+        let stop = termination()?;
+        consume(
+            client,
+            &mut Steer::start(&config.route, arguments.priority, arguments.dry_run).await?,
+            stop,
+        )
+        .await
+    })
+}

@@ -1,0 +1,96 @@
+//! Hints as commands for ExaBGP: FlowSpec rules that redirect a flow to a route target (RFC 8955).
+
+use std::collections::BTreeMap;
+use std::fmt::{self, Write as _};
+use std::io::{self, Write};
+use std::net::Ipv4Addr;
+use std::str::FromStr;
+
+use anyhow::Result;
+use ipnet::IpNet;
+
+use super::Hint;
+use super::applied::Change;
+use super::consumer::Consumer;
+use crate::config::Name;
+use crate::report::FiveTuple;
+
+/// A private AS number, under which a route's default target is its number.
+const DEFAULT_ASN: u32 = 65_000;
+
+/// Parsed into numbers, so that nothing but numbers reaches a command.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Redirect {
+    RouteTarget(u32, u32),
+    NextHop(Ipv4Addr),
+}
+
+impl fmt::Display for Redirect {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::RouteTarget(asn, number) => write!(f, "{asn}:{number}"),
+            Self::NextHop(address) => address.fmt(f),
+        }
+    }
+}
+
+/// `ROUTE=ASN:NUMBER` or `ROUTE=ADDRESS`
+#[derive(Clone, Debug)]
+pub struct Mapping(pub Name, pub Redirect);
+
+impl FromStr for Mapping {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let route_target = |target: &str| {
+            let (asn, number) = target.split_once(':')?;
+            let (asn, number): (u32, u32) = (asn.parse().ok()?, number.parse().ok()?);
+            // Together they have six bytes.
+            (asn.min(number) <= u16::MAX.into()).then_some(Redirect::RouteTarget(asn, number))
+        };
+        let (route, target) = text.split_once('=').unwrap_or((text, ""));
+        let redirect = route_target(target).or(target.parse().ok().map(Redirect::NextHop));
+        Ok(Self(
+            route.parse()?,
+            redirect.ok_or("write it like route1=65000:101 or route1=192.0.2.1")?,
+        ))
+    }
+}
+
+pub struct Exabgp(pub BTreeMap<Name, Redirect>);
+
+impl Consumer for Exabgp {
+    type Target = Redirect;
+
+    fn target(&mut self, hint: &Hint) -> Option<Redirect> {
+        let default = u32::try_from(hint.advice.route_number)
+            .ok()
+            .map(|number| Redirect::RouteTarget(DEFAULT_ASN, number));
+        self.0.get(&hint.advice.route).copied().or(default)
+    }
+
+    async fn apply(&mut self, change: &Change<Redirect>) -> Result<bool> {
+        // An announcement replaces the earlier one for the same flow.
+        let command = match (change.to, change.from) {
+            (Some(redirect), _) => command("announce", &change.flow, redirect),
+            (None, Some(redirect)) => command("withdraw", &change.flow, redirect),
+            (None, None) => return Ok(true),
+        };
+        writeln!(io::stdout(), "{command}")?;
+        Ok(true)
+    }
+}
+
+fn command(verb: &str, flow: &FiveTuple, redirect: Redirect) -> String {
+    let protocol_key = if flow.dst.is_ipv4() { "protocol" } else { "next-header" };
+    let mut conditions = format!(
+        "source {}; destination {}; {protocol_key} ={};",
+        IpNet::from(flow.src),
+        IpNet::from(flow.dst),
+        flow.protocol
+    );
+    if let Some((source, destination)) = flow.src_port.zip(flow.dst_port) {
+        let _ = write!(conditions, " source-port ={source}; destination-port ={destination};");
+    }
+    format!("{verb} flow route {{ match {{ {conditions} }} then {{ redirect {redirect}; }} }}")
+}

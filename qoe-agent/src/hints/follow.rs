@@ -1,0 +1,100 @@
+//! Follows an agent's stream of hints, through restarts and lost connections.
+
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail, ensure};
+use reqwest::header::CONTENT_TYPE;
+use reqwest::{Method, Response, StatusCode};
+use tokio::sync::mpsc;
+use tokio::time::{sleep, timeout};
+
+use super::{Hint, STREAM_ROUTE};
+use crate::http_client::{self, Client, Outage};
+
+const RETRY: Duration = Duration::from_millis(500);
+/// The agent sends a comment every five seconds.
+const MAX_SILENCE: Duration = Duration::from_secs(15);
+const MAX_LINE_BYTES: usize = 1 << 16;
+
+/// A hint, and its JSON as the agent wrote it, fields of later versions included.
+pub struct Received {
+    pub hint: Hint,
+    pub json: String,
+}
+
+/// Returns only when `hints` is closed, or when the first answer shows a mistake in the set-up.
+pub async fn follow(client: Client, hints: mpsc::Sender<Received>) -> Result<()> {
+    let (mut last_id, mut outage, mut has_connected) = (None, Outage::default(), false);
+    let name = client.origin();
+    while !hints.is_closed() {
+        let mut request = client.request(Method::GET, STREAM_ROUTE);
+        if let Some(id) = last_id {
+            request = request.header("Last-Event-ID", id);
+        }
+        let answer =
+            timeout(MAX_SILENCE, http_client::send(request)).await.context("no answer").flatten();
+        let outcome = match answer.map(|response| (check(&response), response)) {
+            Ok((Ok(()), response)) => {
+                has_connected = true;
+                outage.note(&name, &Ok(()));
+                read(response, &hints, &mut last_id).await
+            }
+            Ok((Err(error), response))
+                if !has_connected && !response.status().is_server_error() =>
+            {
+                return Err(error.context(name));
+            }
+            Ok((Err(error), _)) | Err(error) => Err(error),
+        };
+        outage.note(&name, &outcome);
+        sleep(RETRY).await;
+    }
+    Ok(())
+}
+
+fn check(response: &Response) -> Result<()> {
+    ensure!(
+        response.status() != StatusCode::UNAUTHORIZED,
+        "it wants a token, or another one; give --token-file"
+    );
+    ensure!(response.status().is_success(), "it answered {}", response.status());
+    let is_stream = response
+        .headers()
+        .get(CONTENT_TYPE)
+        .is_some_and(|kind| kind.as_bytes().starts_with(b"text/event-stream"));
+    ensure!(is_stream, "it is not a qoe-agent: its answer is not a stream of events");
+    Ok(())
+}
+
+/// The agent writes each hint as one `data:` line, so no other part of the format is needed.
+async fn read(
+    mut response: Response,
+    hints: &mpsc::Sender<Received>,
+    last_id: &mut Option<u64>,
+) -> Result<()> {
+    let mut pending = Vec::new();
+    while let Some(chunk) = timeout(MAX_SILENCE, response.chunk())
+        .await
+        .context("it has gone silent")?
+        .map_err(reqwest::Error::without_url)?
+    {
+        pending.extend(chunk);
+        let complete = pending.iter().rposition(|&byte| byte == b'\n').map_or(0, |end| end + 1);
+        for line in String::from_utf8_lossy(&pending[..complete]).lines() {
+            let Some(json) = line.strip_prefix("data:").map(str::trim) else { continue };
+            match serde_json::from_str::<Hint>(json) {
+                Ok(hint) => {
+                    *last_id = Some(hint.id);
+                    hints.send(Received { hint, json: json.into() }).await?;
+                }
+                Err(error) => log::warn!(
+                    "skipped an event that is not a hint: {}",
+                    crate::text::for_terminal(&error.to_string())
+                ),
+            }
+        }
+        pending.drain(..complete);
+        ensure!(pending.len() <= MAX_LINE_BYTES, "it sent a line of more than 64 KiB");
+    }
+    bail!("it closed the stream")
+}

@@ -1,0 +1,155 @@
+//! The hints in force and the latest ones given. Readers keep their own place in it, so a slow
+//! one holds nothing up.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use tokio::sync::watch;
+
+use super::{Action, Advice, Hint};
+use crate::config::Name;
+use crate::report::FiveTuple;
+
+/// A reader further behind than this gets the hints in force instead of all that it missed.
+const HISTORY_LEN: usize = 16_384;
+/// The latest time that RFC 3339 can spell.
+const END_OF_9999: Duration = Duration::from_secs(253_402_300_799);
+
+#[derive(Default)]
+struct State {
+    last_id: u64,
+    /// The newest hint that has left the history.
+    forgotten_id: u64,
+    history: VecDeque<Arc<Hint>>,
+    in_force: BTreeMap<FiveTuple, Arc<Hint>>,
+    given: BTreeMap<(Name, Action, u8), u64>,
+}
+
+pub struct HintLog {
+    state: watch::Sender<State>,
+    ttl: Duration,
+}
+
+fn since_epoch() -> Duration {
+    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
+}
+
+impl HintLog {
+    pub fn new(ttl: Duration) -> Self {
+        // Starting from the time keeps ids rising across restarts, and exact in JavaScript.
+        let last_id = since_epoch().as_micros() as u64 % (1 << 52);
+        Self { state: watch::Sender::new(State { last_id, ..State::default() }), ttl }
+    }
+
+    pub fn publish(&self, advice: Vec<Advice>) {
+        if advice.is_empty() {
+            return;
+        }
+        self.state.send_modify(|state| {
+            for advice in advice {
+                let ttl = if advice.action == Action::Route { self.ttl } else { Duration::ZERO };
+                let expiry = SystemTime::UNIX_EPOCH + (since_epoch() + ttl).min(END_OF_9999);
+                let expires_at = humantime::format_rfc3339_millis(expiry).to_string();
+                state.last_id += 1;
+                state.add(Hint {
+                    id: state.last_id,
+                    advice,
+                    expires_at,
+                    ttl_seconds: ttl.as_secs() as u32,
+                });
+            }
+        });
+    }
+
+    /// Oldest first.
+    pub fn in_force(&self) -> Vec<Arc<Hint>> {
+        self.state.borrow().in_force()
+    }
+
+    pub fn in_force_for(&self, flow: &FiveTuple) -> Option<Arc<Hint>> {
+        self.state.borrow().in_force.get(flow).cloned()
+    }
+
+    /// How many hints have been given, by route, action and stage.
+    pub fn given(&self) -> BTreeMap<(Name, Action, u8), u64> {
+        self.state.borrow().given.clone()
+    }
+
+    /// Waits for hints after the one with the id `cursor`, and moves the cursor past them.
+    /// Without a cursor, or with one that is too old, they are the hints in force.
+    pub async fn next(&self, cursor: &mut Option<u64>) -> Vec<Arc<Hint>> {
+        let mut changes = self.state.subscribe();
+        loop {
+            let hints = {
+                let state = changes.borrow_and_update();
+                match cursor.replace(state.last_id) {
+                    Some(id) if (state.forgotten_id..=state.last_id).contains(&id) => state
+                        .history
+                        .range(state.history.partition_point(|hint| hint.id <= id)..)
+                        .cloned()
+                        .collect(),
+                    _ => state.in_force(),
+                }
+            };
+            // `changed` cannot fail: `self` holds the sender.
+            if !hints.is_empty() || changes.changed().await.is_err() {
+                return hints;
+            }
+        }
+    }
+}
+
+impl State {
+    fn add(&mut self, hint: Hint) {
+        let hint = Arc::new(hint);
+        let Advice { flow, action, stage, route, .. } = &hint.advice;
+        *self.given.entry((route.clone(), *action, *stage)).or_default() += 1;
+        match action {
+            Action::Route => self.in_force.insert(*flow, Arc::clone(&hint)),
+            Action::Withdraw => self.in_force.remove(flow),
+        };
+        self.history.push_back(hint);
+        if self.history.len() > HISTORY_LEN {
+            self.forgotten_id = self.history.pop_front().map_or(0, |hint| hint.id);
+        }
+    }
+
+    fn in_force(&self) -> Vec<Arc<Hint>> {
+        let mut hints: Vec<_> = self.in_force.values().cloned().collect();
+        hints.sort_by_key(|hint| hint.id);
+        hints
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use futures_util::FutureExt;
+
+    use super::*;
+    use crate::hints::tests::advice;
+
+    fn ports(log: &HintLog, cursor: &mut Option<u64>) -> Vec<u16> {
+        let hints = log.next(cursor).now_or_never().unwrap_or_default();
+        hints.iter().map(|hint| hint.advice.flow.src_port.unwrap()).collect()
+    }
+
+    #[test]
+    fn a_reader_resumes_where_it_was_or_else_gets_what_is_in_force() {
+        let (log, mut cursor) = (HintLog::new(Duration::from_secs(30)), None);
+        log.publish(vec![
+            advice(Action::Route, 1, "a"),
+            advice(Action::Route, 2, "a"),
+            advice(Action::Withdraw, 1, "a"),
+        ]);
+        assert_eq!(ports(&log, &mut cursor), [2]);
+        assert_eq!(ports(&log, &mut cursor), [0; 0]);
+        log.publish(vec![advice(Action::Route, 3, "a"), advice(Action::Withdraw, 3, "a")]);
+        assert_eq!(ports(&log, &mut cursor), [3, 3]);
+        assert_eq!(ports(&log, &mut Some(0)), [1, 2, 1, 3, 3]);
+        assert_eq!(ports(&log, &mut Some(u64::MAX)), [2]);
+
+        log.publish(vec![advice(Action::Route, 4, "a"); HISTORY_LEN + 1]);
+        assert_eq!(ports(&log, &mut cursor), [2, 4]);
+    }
+}

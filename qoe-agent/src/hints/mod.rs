@@ -1,0 +1,96 @@
+//! Route hints: their record, their log, and the programs that act on them.
+
+mod applied;
+mod consumer;
+pub mod exabgp;
+pub mod follow;
+mod log;
+pub mod steer;
+pub mod webhook;
+
+pub use consumer::{QUEUE_LEN, consume};
+pub use log::HintLog;
+use serde::{Deserialize, Serialize};
+
+use crate::config::Name;
+use crate::report::FiveTuple;
+use crate::units::{Bitrate, LossRatio, Mos};
+
+pub const STREAM_ROUTE: &str = "/v1/hints/stream";
+
+/// `hint.schema.json` describes the JSON.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Hint {
+    pub id: u64,
+    #[serde(flatten)]
+    pub advice: Advice,
+    pub expires_at: String,
+    /// The same without a clock, for consumers whose time differs from the agent's.
+    pub ttl_seconds: u32,
+}
+
+/// What the planner says, before it has a number and a lifetime.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Advice {
+    pub action: Action,
+    pub stage: u8,
+    pub route: Name,
+    /// The route's place in the configuration, from 1.
+    pub route_number: usize,
+    pub mos: Option<Mos>,
+    pub bitrate_bps: Option<Bitrate>,
+    pub reason: String,
+    pub flow: FiveTuple,
+    pub candidates: Vec<Candidate>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Action {
+    Route,
+    Withdraw,
+}
+
+impl Action {
+    pub const fn name(self) -> &'static str {
+        match self {
+            Self::Route => "route",
+            Self::Withdraw => "withdraw",
+        }
+    }
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Candidate {
+    pub route: Name,
+    pub mos: Option<Mos>,
+    pub loss_ratio: Option<LossRatio>,
+    /// Without the flow itself.
+    pub residual_bps: Option<i64>,
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    pub fn advice(action: Action, src_port: u16, route: &str) -> Advice {
+        let (src, dst) = ([198, 18, 0, 1].into(), [198, 18, 2, 2].into());
+        Advice {
+            action,
+            stage: 1,
+            route: route.parse().unwrap(),
+            route_number: 1,
+            mos: None,
+            bitrate_bps: None,
+            reason: String::new(),
+            flow: FiveTuple {
+                protocol: 17,
+                src,
+                src_port: Some(src_port),
+                dst,
+                dst_port: Some(5004),
+            },
+            candidates: Vec::new(),
+        }
+    }
+}

@@ -1,0 +1,40 @@
+//! Word from the kernel that a stream has started.
+
+#![allow(unsafe_code, reason = "tokio cannot tell that the descriptor is owned")]
+
+use std::io;
+
+use aya::maps::{MapData, RingBuf};
+use qoe_common::key::StreamKey;
+use qoe_common::shared::from_prefix;
+use tokio::io::Interest;
+use tokio::io::unix::AsyncFd;
+
+/// Arrivals taken in one go, so that a flood of them cannot hold up other work.
+const BATCH_LEN: usize = 256;
+
+pub struct Arrivals(pub(super) RingBuf<MapData>);
+
+impl Arrivals {
+    /// Must be called on the runtime that will wait.
+    pub fn listen(self) -> io::Result<Listener> {
+        // SAFETY: the ring owns its descriptor, and is neither replaced nor dropped before the listener.
+        Ok(Listener(unsafe { AsyncFd::register_with_interest(self.0, Interest::READABLE) }?))
+    }
+}
+
+pub struct Listener(AsyncFd<RingBuf<MapData>>);
+
+impl Listener {
+    /// Waits for streams to start. Cancelling it loses none.
+    pub async fn next(&mut self) -> io::Result<Vec<StreamKey>> {
+        let mut ready = self.0.readable_mut().await?;
+        let ring = ready.get_inner_mut();
+        let keys = std::iter::from_fn(|| from_prefix(&ring.next()?)).take(BATCH_LEN);
+        let keys: Vec<_> = keys.map(|key| StreamKey::from_table_key(&key)).collect();
+        if keys.len() < BATCH_LEN {
+            ready.clear_ready();
+        }
+        Ok(keys)
+    }
+}

@@ -1,0 +1,12 @@
+//! Reading counters from the agents along a route, and answering such requests.
+
+pub mod format;
+mod local;
+mod remote;
+
+pub use local::Local;
+pub use remote::Peer;
+
+pub const ROUTE: &str = "/v1/counters";
+/// The longest request and the longest reply.
+pub const MAX_BODY_BYTES: usize = 16 << 20;

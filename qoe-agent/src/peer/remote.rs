@@ -1,0 +1,111 @@
+//! Asks another agent for counters.
+
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use reqwest::Method;
+use reqwest::header::CONTENT_TYPE;
+
+use super::format::{Reply, Request, VERSION};
+use super::{MAX_BODY_BYTES, ROUTE};
+use crate::config::{Name, Remote};
+use crate::http_client::{self, Client, Outage};
+
+/// A peer that takes longer is of no use to a measurement made every second.
+const TIMEOUT: Duration = Duration::from_millis(700);
+/// No real counter comes near this, and sums of such numbers cannot overflow.
+const MAX_COUNT: u64 = 1 << 48;
+const MAX_LIST_LEN: usize = 64;
+
+pub struct Peer {
+    name: Name,
+    client: Client,
+    outage: Outage,
+}
+
+impl Peer {
+    pub fn new(name: Name, remote: &Remote) -> Result<Self> {
+        let client = Client::new(remote).with_context(|| format!("peer {name}"))?;
+        Ok(Self { name, client, outage: Outage::default() })
+    }
+
+    /// `None` on any failure, which is logged once.
+    pub async fn read(&mut self, request: &Request) -> Option<Reply> {
+        let outcome = tokio::time::timeout(TIMEOUT, self.exchange(request)).await;
+        let reply =
+            outcome.unwrap_or_else(|_| Err(anyhow::anyhow!("no answer within {TIMEOUT:?}")));
+        let verdict = match &reply {
+            Ok(reply) => all_are_watched(request, reply),
+            Err(error) => Err(anyhow::anyhow!("{error:#}")),
+        };
+        self.outage.note(&format!("peer {}", self.name), &verdict);
+        reply.ok()
+    }
+
+    async fn exchange(&self, request: &Request) -> Result<Reply> {
+        let body = serde_json::to_vec(request)?;
+        let post = || {
+            self.client
+                .request(Method::POST, ROUTE)
+                .header(CONTENT_TYPE, "application/json")
+                .body(body.clone())
+        };
+        // The peer may have closed a kept connection just as the request went out.
+        let response = match http_client::send(post()).await {
+            Ok(response) => response,
+            Err(_) => http_client::send(post()).await?,
+        };
+        let reply = serde_json::from_slice(&http_client::body(response, MAX_BODY_BYTES).await?);
+        let reply: Reply = reply.context("its answer is not a reply of counters")?;
+        check(request, &reply)?;
+        Ok(reply)
+    }
+}
+
+fn check(request: &Request, reply: &Reply) -> Result<()> {
+    ensure!(reply.version == VERSION, "it answers in version {}, not {VERSION}", reply.version);
+    ensure!(
+        reply.points.len() == request.points.len(),
+        "it answered for other interfaces than were asked"
+    );
+    for (query, reading) in request.points.iter().zip(&reply.points) {
+        let Some(reading) = reading else { continue };
+        ensure!(
+            reading.flows.len() == query.flows.len(),
+            "it answered for other flows than were asked"
+        );
+        ensure!(reading.busiest.len() <= MAX_LIST_LEN, "it listed too many flows");
+        for flow in reading.flows.iter().flatten() {
+            let sequence = flow.sequence.unwrap_or_default();
+            let (datagrams, anchors) = flow
+                .anchors
+                .as_ref()
+                .map_or((0, 0), |anchors| (anchors.datagrams, anchors.recent.len()));
+            let counts = [
+                flow.packets,
+                flow.rate_bps,
+                sequence.expected,
+                sequence.lost,
+                sequence.bursts,
+                sequence.datagrams,
+                datagrams,
+            ];
+            ensure!(
+                counts.iter().all(|&count| count < MAX_COUNT) && anchors <= MAX_LIST_LEN,
+                "it gave an impossible count"
+            );
+        }
+    }
+    Ok(())
+}
+
+fn all_are_watched(request: &Request, reply: &Reply) -> Result<()> {
+    for (query, reading) in request.points.iter().zip(&reply.points) {
+        ensure!(
+            reading.is_some(),
+            "it does not watch {}; add that to its `interfaces`",
+            query.interface
+        );
+    }
+    Ok(())
+}

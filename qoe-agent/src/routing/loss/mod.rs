@@ -1,0 +1,61 @@
+//! Loss between two observation points, by three methods. Each takes one reading a second.
+
+mod anchored;
+mod counters;
+mod sequence;
+
+use std::collections::VecDeque;
+use std::iter::Sum;
+use std::ops::Add;
+
+pub use anchored::Anchored;
+pub use counters::{Difference, Ledger};
+pub use sequence::Sequence;
+
+/// Readings in the window.
+const WINDOW_LEN: usize = 8;
+
+/// Packets and the separate losses among them: what a decision to re-route rests on.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Tally {
+    pub packets: f64,
+    pub losses: f64,
+}
+
+impl Tally {
+    pub fn ratio(self) -> f64 {
+        if self.packets > 0.0 { (self.losses / self.packets).min(1.0) } else { 0.0 }
+    }
+
+    pub fn scaled(self, factor: f64) -> Self {
+        Self { packets: self.packets * factor, losses: self.losses * factor }
+    }
+}
+
+impl Add for Tally {
+    type Output = Self;
+
+    fn add(self, other: Self) -> Self {
+        Self { packets: self.packets + other.packets, losses: self.losses + other.losses }
+    }
+}
+
+impl Sum for Tally {
+    fn sum<I: Iterator<Item = Self>>(tallies: I) -> Self {
+        tallies.fold(Self::default(), Add::add)
+    }
+}
+
+/// Adds the newest entry at the front, and returns the one that leaves the window.
+fn slide<T>(window: &mut VecDeque<T>, newest: T) -> Option<T> {
+    window.push_front(newest);
+    if window.len() > WINDOW_LEN { window.pop_back() } else { None }
+}
+
+/// The sums of the first one, two, three and so on.
+fn running_sums(tallies: impl Iterator<Item = Tally>) -> impl Iterator<Item = Tally> {
+    tallies.scan(Tally::default(), |sum, tally| {
+        *sum = *sum + tally;
+        Some(*sum)
+    })
+}

@@ -1,0 +1,115 @@
+//! The second stage's measurement of one flow along the route that it is on.
+
+use qoe_common::key::Carriage;
+
+use super::loss::{Anchored, Difference, Ledger, Sequence, Tally};
+use super::round::Round;
+use super::topology::Route;
+use crate::config::{RoutingPolicy, SourceChoice};
+use crate::estimate::Measurement;
+use crate::peer::format::{Detail, Numbered};
+use crate::report::{FiveTuple, LossSource};
+
+#[derive(Debug, Default)]
+pub struct Meter {
+    choice: SourceChoice,
+    sequence: Sequence,
+    anchored: Anchored,
+    difference: Option<Difference>,
+    ledger: Ledger,
+    allowance: u64,
+    /// Seconds of the window that were spent on the present route.
+    seconds_on_route: usize,
+    /// Set once a flow that should have had sequence numbers at the far end did not.
+    needs_anchors: bool,
+    latest: Option<Measurement>,
+}
+
+impl Meter {
+    pub fn new(choice: SourceChoice) -> Self {
+        Self { choice, ..Self::default() }
+    }
+
+    pub const fn latest(&self) -> Option<&Measurement> {
+        self.latest.as_ref()
+    }
+
+    /// What to ask of the route's first and last place.
+    pub fn details(&self, carriage: Carriage) -> [Detail; 2] {
+        let numbered = match carriage {
+            Carriage::Rtp { ssrc } => Some(Numbered::Ssrc(ssrc)),
+            Carriage::MpegTs => Some(Numbered::Mpegts),
+            Carriage::Datagrams => None,
+        };
+        let (sequence, anchors) = match self.choice {
+            SourceChoice::Auto => (numbered, numbered.is_none() || self.needs_anchors),
+            SourceChoice::Sequence => (numbered, false),
+            SourceChoice::Anchored => (None, true),
+            SourceChoice::Counters => (None, false),
+        };
+        [Detail { sequence: None, anchors }, Detail { sequence, anchors }]
+    }
+
+    /// The flow has changed route. Its viewer still remembers the old one, so the window stays.
+    pub fn interrupt(&mut self) {
+        self.sequence.interrupt();
+        self.anchored.interrupt();
+        self.difference = None;
+        self.ledger.empty_bank();
+        self.seconds_on_route = 0;
+    }
+
+    pub fn add(&mut self, round: &Round, route: &Route, flow: &FiveTuple, policy: &RoutingPolicy) {
+        let Some(transit) = round.transit(route.first_place, route.last_place, flow) else {
+            *self = Self::new(self.choice);
+            return;
+        };
+        let change = self.difference.as_mut().map(|difference| difference.advance(transit));
+        if matches!(change, Some(None)) {
+            // An agent has restarted.
+            *self = Self::new(self.choice);
+        }
+        let (near, far) = (round.flow(route.first_place, flow), round.flow(route.last_place, flow));
+        let anchors = near
+            .and_then(|near| near.anchors.as_ref())
+            .zip(far.and_then(|far| far.anchors.as_ref()));
+        let by_anchors =
+            self.anchored.add(anchors.map(Into::into), near.map_or(0, |near| near.packets));
+        let by_sequence = self.sequence.add(far.and_then(|far| far.sequence));
+
+        let Some(Some((sent, missing))) = change else {
+            self.difference = Some(Difference::new(transit));
+            return;
+        };
+        if sent == 0 && missing == 0 {
+            return;
+        }
+        self.seconds_on_route += 1;
+        self.allowance = self.ledger.allowance(sent, policy.delay_jitter.0.as_secs_f64());
+        self.ledger.add(sent, missing, self.allowance);
+        self.needs_anchors |= by_sequence.is_none() && sent > 0 && self.seconds_on_route > 1;
+        let by_counters = self.ledger.loss(policy.pending_loss).map(|loss| Measurement {
+            loss,
+            source: LossSource::Counters,
+            seconds: self.ledger.len() as f64,
+            end_packet: Some(transit.sent),
+        });
+        self.latest = match self.choice {
+            SourceChoice::Auto => by_sequence.or(by_anchors).or(by_counters),
+            SourceChoice::Sequence => by_sequence,
+            SourceChoice::Anchored => by_anchors,
+            SourceChoice::Counters => by_counters,
+        };
+    }
+
+    /// The last one, two, three seconds and so on, on the present route only.
+    pub fn evidence(&self) -> Vec<Tally> {
+        let len = self.seconds_on_route;
+        match self.latest.map(|latest| latest.source) {
+            Some(LossSource::Sequence) => self.sequence.evidence().take(len).collect(),
+            Some(LossSource::Anchored) => self.anchored.evidence().take(len).collect(),
+            Some(LossSource::Counters) => self.ledger.evidence(self.allowance).take(len).collect(),
+            Some(LossSource::Route) | None => Vec::new(),
+        }
+    }
+}

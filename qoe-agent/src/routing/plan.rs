@@ -1,0 +1,135 @@
+//! What the head remembers of one hinted flow, and how it measures it.
+
+use qoe_common::SECOND_NS;
+
+use super::meter::Meter;
+use super::network::{Booking, Network, RouteLoss};
+use super::round::Round;
+use super::topology::Topology;
+use crate::config::{RoutingPolicy, SourceChoice};
+use crate::estimate::g1071::Model;
+use crate::estimate::{Loss, Measurement, Video};
+use crate::report::{FiveTuple, LossSource, NoQoe, Qoe};
+use crate::units::Mos;
+
+/// A controller has this long to act on a hint, and the second stage to take over from the first.
+const GRACE_NS: u64 = 3 * SECOND_NS;
+
+#[derive(Clone, Copy, Debug)]
+pub enum Nature {
+    /// Just arrived, and probably video.
+    Tentative,
+    Video(Video),
+    /// Large, and not video.
+    Bulk,
+}
+
+#[derive(Debug)]
+pub struct Plan {
+    pub nature: Nature,
+    pub booking: Booking,
+    /// The route that the flow was last seen on.
+    pub actual: Option<usize>,
+    pub meter: Meter,
+    pub qoe: Option<Result<Qoe, NoQoe>>,
+    lowest_mos: Option<Mos>,
+    pub arrived_ns: u64,
+    pub active_ns: u64,
+    pub hinted_ns: u64,
+    /// When the hinted route was last chosen, rather than renewed.
+    pub chosen_ns: u64,
+    /// Before this time the flow is not moved again. Each move doubles the wait.
+    pub held_until_ns: u64,
+    pub hold_down_ns: u64,
+    pub overloaded_seconds: u32,
+}
+
+impl Plan {
+    pub fn new(nature: Nature, booking: Booking, choice: SourceChoice, now_ns: u64) -> Self {
+        Self {
+            nature,
+            booking,
+            actual: None,
+            meter: Meter::new(choice),
+            qoe: None,
+            lowest_mos: None,
+            arrived_ns: now_ns,
+            active_ns: now_ns,
+            hinted_ns: now_ns,
+            chosen_ns: now_ns,
+            held_until_ns: 0,
+            hold_down_ns: 0,
+            overloaded_seconds: 0,
+        }
+    }
+
+    pub const fn video(&self) -> Option<&Video> {
+        if let Nature::Video(video) = &self.nature { Some(video) } else { None }
+    }
+
+    /// A flow that stays elsewhere takes up room there as well as where it is hinted.
+    pub fn ignores_hint(&self, now_ns: u64) -> bool {
+        self.actual.is_some_and(|actual| actual != self.booking.route)
+            && now_ns - self.chosen_ns > GRACE_NS
+    }
+
+    /// Finds the route that the flow is on, and measures it there.
+    pub fn measure(
+        &mut self,
+        topology: &Topology,
+        flow: &FiveTuple,
+        rounds: [&Round; 2],
+        policy: &RoutingPolicy,
+    ) {
+        let [previous, round] = rounds;
+        let has_moved = |place| round.has_moved(previous, place, flow);
+        let left_by = |route: usize| has_moved(topology.routes[route].first_place) == Some(true);
+        let mut carriers: Vec<usize> =
+            topology.routes_to(flow.dst).filter(|&route| left_by(route)).collect();
+        if carriers.len() > 1 {
+            // Routes that start alike are told apart by where the flow did not go.
+            carriers.retain(|&route| {
+                topology.places_of(route).all(|place| has_moved(place) != Some(false))
+            });
+        }
+        match carriers[..] {
+            [route] if self.actual == Some(route) => {}
+            // A pause, or a route that delivers nothing: the counters will show which.
+            [] => {}
+            [route] => {
+                self.actual = Some(route);
+                self.meter.interrupt();
+            }
+            // A second that is split between routes is measured on neither.
+            _ => {
+                self.meter.interrupt();
+                let has_arrived = |&route: &usize| self.actual != Some(route);
+                self.actual = carriers.iter().copied().find(has_arrived);
+            }
+        }
+        if let (Some(route), Nature::Video(_)) = (self.actual, self.nature) {
+            self.meter.add(round, &topology.routes[route], flow, policy);
+        }
+    }
+
+    /// The second stage's score or, until that can be had, the first stage's.
+    pub fn score(&mut self, network: &Network, model: &Model, now_ns: u64) {
+        let Nature::Video(video) = self.nature else { return };
+        let is_young = now_ns - self.arrived_ns < GRACE_NS + SECOND_NS;
+        let by_route = || {
+            let RouteLoss::Measured(tally) =
+                network.loss(self.actual.unwrap_or(self.booking.route))
+            else {
+                return None;
+            };
+            #[expect(clippy::cast_sign_loss, reason = "a count")]
+            let loss = Loss::new(tally.losses, tally.packets as u64, 1.0)?;
+            Some(Measurement { loss, source: LossSource::Route, seconds: 0.9, end_packet: None })
+        };
+        self.qoe = Some(match (self.meter.latest(), is_young.then(by_route).flatten()) {
+            (Some(measured), _) => video.qoe(model, measured, &mut self.lowest_mos),
+            (None, Some(estimated)) => video.qoe(model, &estimated, &mut None),
+            (None, None) => Err(NoQoe::LossUnknown),
+        });
+    }
+}

@@ -1,0 +1,409 @@
+//! Decides which route each flow should take. It does no I/O and reads no clock.
+
+use std::collections::{BTreeMap, HashMap};
+
+use qoe_common::SECOND_NS;
+
+use super::choice::{self, Prospect, Standing};
+use super::local::LocalFlow;
+use super::network::{Booking, Network, RouteLoss, RouteStatus};
+use super::plan::{Nature, Plan};
+use super::round::{Query, Round};
+use super::topology::Topology;
+use crate::config::{Config, RoutingPolicy, VideoRule};
+use crate::estimate::g1071::Model;
+use crate::estimate::{SILENCE_NS, Video};
+use crate::hints::{Action, Advice};
+use crate::report::{FiveTuple, Routed};
+use crate::units::{Bitrate, LossRatio};
+
+/// The most flows that have a hint at once. Further ones get none.
+pub const MAX_PLANS: usize = 16_384;
+/// A busy second is not yet an overload.
+const OVERLOAD_SECONDS: u32 = 3;
+const MAX_HOLD_DOWN_NS: u64 = 3600 * SECOND_NS;
+/// Above this loss the score no longer falls, but the picture does.
+const HEAVY_LOSS: f64 = 0.05;
+
+pub struct Planner {
+    policy: RoutingPolicy,
+    model: Model,
+    rules: Vec<VideoRule>,
+    network: Network,
+    plans: BTreeMap<FiveTuple, Plan>,
+    previous: Round,
+    advice: Vec<Advice>,
+    /// How often a flow got no hint because of [`MAX_PLANS`].
+    pub refusals: u64,
+}
+
+impl Planner {
+    pub fn new(config: &Config, topology: Topology) -> Self {
+        Self {
+            policy: config.routing,
+            model: config.model,
+            rules: config.video.clone(),
+            network: Network::new(topology),
+            plans: BTreeMap::new(),
+            previous: Round::default(),
+            advice: Vec::new(),
+            refusals: 0,
+        }
+    }
+
+    pub const fn topology(&self) -> &Topology {
+        &self.network.topology
+    }
+
+    pub fn is_routable(&self, flow: &FiveTuple) -> bool {
+        self.topology().routes_to(flow.dst).next().is_some() && flow.is_routed_unicast()
+    }
+
+    pub fn has_plan(&self, flow: &FiveTuple) -> bool {
+        self.plans.contains_key(flow)
+    }
+
+    /// Whether the flow has had its first-stage hint.
+    pub fn is_settled(&self, flow: &FiveTuple) -> bool {
+        self.plans.get(flow).is_some_and(|plan| plan.video().is_some())
+    }
+
+    /// The hints given since the last call.
+    pub fn take_advice(&mut self) -> Vec<Advice> {
+        std::mem::take(&mut self.advice)
+    }
+
+    /// Stage 0: a probable video has just arrived.
+    pub fn arrive(&mut self, flow: FiveTuple, now_ns: u64) {
+        if !self.plans.contains_key(&flow) {
+            self.place(flow, Nature::Tentative, self.policy.assumed_bitrate.0, now_ns);
+        }
+    }
+
+    /// Replaces the assumed rate of a flow that awaits its first stage.
+    pub fn revise_rate(&mut self, flow: &FiveTuple, rate_bps: f64) {
+        if let Some(plan) =
+            self.plans.get_mut(flow).filter(|plan| matches!(plan.nature, Nature::Tentative))
+        {
+            self.network.cancel(plan.booking);
+            plan.booking.rate_bps = rate_bps;
+            self.network.book(plan.booking);
+        }
+    }
+
+    /// Stage 1. `rate_bps` is what the video takes at the IP layer.
+    pub fn first_stage(&mut self, flow: FiveTuple, video: Video, rate_bps: f64, now_ns: u64) {
+        if !self.is_settled(&flow) {
+            self.place(flow, Nature::Video(video), rate_bps, now_ns);
+        }
+    }
+
+    /// A flow with a tentative hint has turned out not to be video.
+    pub fn dismiss(&mut self, flow: &FiveTuple) {
+        if self.plans.get(flow).is_some_and(|plan| matches!(plan.nature, Nature::Tentative)) {
+            self.withdraw(flow, "the flow is not video");
+        }
+    }
+
+    fn place(&mut self, flow: FiveTuple, nature: Nature, rate_bps: f64, now_ns: u64) {
+        let earlier = self.plans.remove(&flow);
+        if let Some(earlier) = &earlier {
+            self.network.cancel(earlier.booking);
+        } else if self.plans.len() >= MAX_PLANS {
+            self.refusals += 1;
+            return;
+        }
+        let choice = VideoRule::first_match(&self.rules, &flow).and_then(|rule| rule.loss_source);
+        let mut plan = Plan::new(
+            nature,
+            Booking { route: 0, rate_bps },
+            choice.unwrap_or(self.policy.loss_source),
+            now_ns,
+        );
+        let prospects = self.prospects(&flow, &plan);
+        let Some(best) =
+            choice::best(prospects.iter(), earlier.map(|earlier| earlier.booking.route), rate_bps)
+        else {
+            return;
+        };
+        plan.booking.route = best.route;
+        plan.score(&self.network, &self.model, now_ns);
+        let stage = u8::from(!matches!(nature, Nature::Tentative));
+        self.advise(&flow, &mut plan, stage, &prospects, reason_for(best, nature), now_ns);
+        self.network.book(plan.booking);
+        self.plans.insert(flow, plan);
+    }
+
+    /// What to read in the next round.
+    pub fn query(&self) -> Query {
+        let (topology, mut query) = (self.topology(), self.network.query());
+        for (flow, plan) in &self.plans {
+            for index in topology.routes_to(flow.dst) {
+                for place in topology.places_of(index) {
+                    query[place].entry(*flow).or_default();
+                }
+                if let Some(video) = plan.video() {
+                    let (route, [near, far]) =
+                        (&topology.routes[index], plan.meter.details(video.carriage));
+                    query[route.first_place].insert(*flow, near);
+                    query[route.last_place].insert(*flow, far);
+                }
+            }
+        }
+        query
+    }
+
+    /// Stage 2: takes in one second's readings, and the routable flows that this agent sees.
+    pub fn second(&mut self, round: Round, local: &HashMap<FiveTuple, LocalFlow>, now_ns: u64) {
+        let (rounds, jitter) = ([&self.previous, &round], self.policy.delay_jitter.0.as_secs_f64());
+        for (flow, plan) in &mut self.plans {
+            plan.measure(&self.network.topology, flow, rounds, &self.policy);
+        }
+        let booked: Vec<_> = self
+            .plans
+            .iter()
+            .filter(|(_, plan)| !plan.ignores_hint(now_ns))
+            .map(|(flow, _)| *flow)
+            .collect();
+        self.network.add(rounds, &booked, jitter);
+        self.previous = round;
+
+        for flow in self.plans.keys().copied().collect::<Vec<_>>() {
+            self.review(flow, local.get(&flow), now_ns);
+        }
+        let mut found: Vec<_> = local
+            .iter()
+            .filter(|(flow, seen)| seen.rate_bps > 0.0 && self.may_place(flow, seen))
+            .collect();
+        found.sort_by_key(|(flow, _)| **flow);
+        for (&flow, seen) in found {
+            // The flow's own traffic is in this round's use, and its booking is about to replace it.
+            if !self.has_plan(&flow) {
+                self.network.exclude(&seen.leaves_by);
+            }
+            match seen.video {
+                Some(video) => {
+                    self.first_stage(flow, video, seen.rate_bps.max(video.bitrate.0), now_ns);
+                }
+                None => self.place(flow, Nature::Bulk, seen.rate_bps, now_ns),
+            }
+        }
+    }
+
+    /// Videos whose arrival was missed or that were recognised late, and large flows.
+    fn may_place(&self, flow: &FiveTuple, seen: &LocalFlow) -> bool {
+        match self.plans.get(flow).map(|plan| plan.nature) {
+            None => seen.video.is_some() || seen.is_large,
+            Some(Nature::Bulk) => seen.video.is_some(),
+            Some(Nature::Tentative | Nature::Video(_)) => false,
+        }
+    }
+
+    fn review(&mut self, flow: FiveTuple, seen: Option<&LocalFlow>, now_ns: u64) {
+        let Some(mut plan) = self.plans.remove(&flow) else { return };
+        self.network.cancel(plan.booking);
+        if let Some(seen) = seen.filter(|seen| seen.rate_bps > 0.0) {
+            plan.active_ns = now_ns;
+            // A flow's first snapshot covers only part of a second.
+            if now_ns - plan.arrived_ns > 2 * SECOND_NS {
+                plan.booking.rate_bps += (seen.rate_bps - plan.booking.rate_bps) / 4.0;
+            }
+            if let (Nature::Video(video), Some(newer)) = (&mut plan.nature, seen.video) {
+                *video = newer;
+            }
+        }
+        plan.score(&self.network, &self.model, now_ns);
+
+        let prospects = self.prospects(&flow, &plan);
+        let has_upstream_loss = seen.is_some_and(|seen| seen.has_upstream_loss);
+        if let Some((route, reason)) =
+            self.better_route(&mut plan, &prospects, has_upstream_loss, now_ns)
+        {
+            let is_repeat = now_ns < plan.held_until_ns + 30 * plan.hold_down_ns;
+            plan.hold_down_ns = if is_repeat {
+                MAX_HOLD_DOWN_NS.min(plan.hold_down_ns * 2)
+            } else {
+                self.policy.hold_down.as_ns()
+            };
+            (plan.held_until_ns, plan.chosen_ns, plan.overloaded_seconds) =
+                (now_ns + plan.hold_down_ns, now_ns, 0);
+            plan.booking.route = route;
+            self.advise(&flow, &mut plan, 2, &prospects, reason, now_ns);
+        } else if now_ns - plan.hinted_ns >= self.policy.hint_ttl.as_ns() / 3
+            && plan.active_ns == now_ns
+        {
+            let stage = if plan.video().is_some() { 2 } else { 1 };
+            self.advise(&flow, &mut plan, stage, &prospects, "renewed".into(), now_ns);
+        }
+        let has_ended = now_ns - plan.active_ns > SILENCE_NS - SECOND_NS / 2;
+        self.network.book(plan.booking);
+        self.plans.insert(flow, plan);
+        if has_ended {
+            self.withdraw(&flow, "the flow has ended");
+        }
+    }
+
+    /// Where a running video should move to, and why.
+    fn better_route(
+        &self,
+        plan: &mut Plan,
+        prospects: &[Prospect],
+        has_upstream_loss: bool,
+        now_ns: u64,
+    ) -> Option<(usize, String)> {
+        let (video, route) = (*plan.video()?, plan.booking.route);
+        let here = prospects.iter().find(|prospect| prospect.route == route)?;
+        plan.overloaded_seconds = if here.has_room { 0 } else { plan.overloaded_seconds + 1 };
+        if now_ns < plan.held_until_ns || plan.active_ns != now_ns {
+            return None;
+        }
+        // Loss from before the head would follow the flow anywhere, so there the hops must show it.
+        let own = plan.meter.latest().filter(|_| plan.actual == Some(route) && !has_upstream_loss);
+        let (evidence, loss, burst_length) = match own {
+            Some(own) => (plan.meter.evidence(), own.loss.ratio.0, own.loss.burst_length),
+            None => {
+                (self.network.evidence(route), here.loss.ratio().map_or(0.0, |ratio| ratio.0), 1.0)
+            }
+        };
+        let mos = video.mos(&self.model, LossRatio(loss), burst_length)?.0;
+
+        let others = || {
+            prospects
+                .iter()
+                .filter(|other| other.route != route && other.standing != Standing::Unreachable)
+        };
+        // A flow may go to a full route only if no route has room, its own included.
+        let none_has_room = prospects.iter().all(|prospect| !prospect.has_room);
+        let is_cure = |other: &&Prospect| {
+            let scores_better = other.expected_mos >= mos + self.policy.margin
+                || loss > HEAVY_LOSS && other.expected_loss < loss / 2.0;
+            (other.has_room || none_has_room)
+                && scores_better
+                && choice::is_surely_worse(&evidence, &self.network, other.route)
+        };
+        let name = &self.topology().routes[route].name;
+        if let Some(cure) = choice::best(others().filter(is_cure), None, 0.0) {
+            return Some((
+                cure.route,
+                format!("{name} loses {} and scores {mos:.2}", LossRatio(loss)),
+            ));
+        }
+        let is_relief = |other: &&Prospect| {
+            other.has_room && other.standing >= here.standing.min(Standing::Unknown)
+        };
+        let relief = choice::best(others().filter(is_relief), None, 0.0)
+            .filter(|_| plan.overloaded_seconds >= OVERLOAD_SECONDS)?;
+        Some((relief.route, format!("{name} is overloaded")))
+    }
+
+    /// The flow's own booking must not be in force.
+    fn prospects(&self, flow: &FiveTuple, plan: &Plan) -> Vec<Prospect> {
+        let prospect = |route| {
+            Prospect::new(
+                &self.network,
+                route,
+                plan.booking.rate_bps,
+                plan.video(),
+                &self.model,
+                self.policy.margin,
+            )
+        };
+        self.topology().routes_to(flow.dst).map(prospect).collect()
+    }
+
+    fn advise(
+        &mut self,
+        flow: &FiveTuple,
+        plan: &mut Plan,
+        stage: u8,
+        prospects: &[Prospect],
+        reason: String,
+        now_ns: u64,
+    ) {
+        let route = plan.booking.route;
+        let candidates: Vec<_> =
+            prospects.iter().map(|prospect| prospect.candidate(&self.network)).collect();
+        let name = self.topology().routes[route].name.clone();
+        // Just after a move, the flow's own score is still that of the route which it left.
+        let own = plan
+            .qoe
+            .and_then(Result::ok)
+            .filter(|qoe| qoe.stage == 2 && plan.actual == Some(route));
+        let expected = candidates
+            .iter()
+            .find(|candidate| candidate.route == name)
+            .and_then(|candidate| candidate.mos);
+        plan.hinted_ns = now_ns;
+        self.advice.push(Advice {
+            action: Action::Route,
+            stage,
+            route: name,
+            route_number: route + 1,
+            mos: own.map(|qoe| qoe.mos).or(expected),
+            bitrate_bps: match plan.nature {
+                Nature::Tentative => None,
+                Nature::Video(video) => Some(video.bitrate),
+                Nature::Bulk => Some(Bitrate(plan.booking.rate_bps.max(1.0))),
+            },
+            reason,
+            flow: *flow,
+            candidates,
+        });
+    }
+
+    fn withdraw(&mut self, flow: &FiveTuple, reason: &str) {
+        let Some(plan) = self.plans.remove(flow) else { return };
+        self.network.cancel(plan.booking);
+        self.advice.push(Advice {
+            action: Action::Withdraw,
+            stage: match plan.nature {
+                Nature::Tentative | Nature::Bulk => 1,
+                Nature::Video(_) => 2,
+            },
+            route: self.topology().routes[plan.booking.route].name.clone(),
+            route_number: plan.booking.route + 1,
+            mos: None,
+            bitrate_bps: None,
+            reason: reason.into(),
+            flow: *flow,
+            candidates: Vec::new(),
+        });
+    }
+
+    pub fn route_status(&self) -> Vec<RouteStatus> {
+        self.network.status()
+    }
+
+    /// The flows that have been seen on a route, with their scores from end to end.
+    pub fn routed(&self) -> HashMap<FiveTuple, Routed> {
+        let routed = |(flow, plan): (&FiveTuple, &Plan)| {
+            // A first-stage score is that of the hinted route.
+            let is_estimate = plan.qoe.is_some_and(|qoe| qoe.is_ok_and(|qoe| qoe.stage == 1));
+            let route = plan.actual.or(is_estimate.then_some(plan.booking.route))?;
+            Some((
+                *flow,
+                Routed { route: self.topology().routes[route].name.0.clone(), qoe: plan.qoe },
+            ))
+        };
+        self.plans.iter().filter_map(routed).collect()
+    }
+}
+
+fn reason_for(best: &Prospect, nature: Nature) -> String {
+    let left = Bitrate(best.residual_bps.max(0.0));
+    let reason = match (nature, best.loss) {
+        (Nature::Tentative, _) => "new video: the most residual bandwidth".into(),
+        (Nature::Bulk, _) => "large flow: the most residual bandwidth".into(),
+        (Nature::Video(_), RouteLoss::Measured(tally)) => {
+            format!("the best score, at {} loss", LossRatio(tally.ratio()))
+        }
+        (Nature::Video(_), _) => {
+            "its loss is unknown, and no route with room is measured clean".into()
+        }
+    };
+    if best.has_room {
+        reason
+    } else {
+        format!("{reason}; no route has room, and this has {left}bit/s")
+    }
+}

@@ -1,0 +1,92 @@
+//! Reads one round from this agent and its peers.
+
+use futures_util::future::join_all;
+
+use super::round::{Pass, PlaceReading, Query, Round};
+use super::topology::Place;
+use crate::peer::format::{Detail, FlowQuery, PointQuery, Reply, Request, Side, VERSION};
+use crate::peer::{Local, Peer};
+
+pub struct Poller {
+    pub local: Local,
+    pub peers: Vec<Peer>,
+    pub places: Vec<Place>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Scope {
+    /// Bare counts from the places where hops start.
+    Senders,
+    Everything,
+}
+
+impl Poller {
+    pub async fn read(&mut self, query: &Query) -> Round {
+        // A peer that fails is left out of the rest of the round, so it costs one timeout.
+        let mut has_failed = vec![false; self.peers.len()];
+        Round {
+            before: self.pass(query, Scope::Senders, &mut has_failed).await,
+            during: self.pass(query, Scope::Everything, &mut has_failed).await,
+            after: self.pass(query, Scope::Senders, &mut has_failed).await,
+        }
+    }
+
+    async fn pass(&mut self, query: &Query, scope: Scope, has_failed: &mut [bool]) -> Pass {
+        let places = &self.places;
+        let places_of = |peer: Option<usize>| {
+            let is_wanted = move |place: &Place| {
+                place.peer == peer && (scope == Scope::Everything || place.side == Side::Egress)
+            };
+            (0..places.len()).filter(|&index| is_wanted(&places[index])).collect::<Vec<_>>()
+        };
+        let request = |wanted: &[usize]| {
+            let flow_query = |(&flow, &detail)| FlowQuery {
+                flow,
+                detail: if scope == Scope::Everything { detail } else { Detail::default() },
+            };
+            let point = |&index: &usize| PointQuery {
+                interface: places[index].site.interface.clone(),
+                direction: places[index].side,
+                flows: query[index].iter().map(flow_query).collect(),
+            };
+            Request { version: VERSION, points: wanted.iter().map(point).collect() }
+        };
+
+        let own = places_of(None);
+        let mut replies = vec![(Some(self.local.answer(&request(&own))), own)];
+        let calls = self.peers.iter_mut().zip(has_failed).enumerate().map(
+            async |(index, (peer, has_failed))| {
+                let wanted = places_of(Some(index));
+                if wanted.is_empty() || *has_failed {
+                    return (None, wanted);
+                }
+                let reply = peer.read(&request(&wanted)).await;
+                *has_failed = reply.is_none();
+                (reply, wanted)
+            },
+        );
+        replies.extend(join_all(calls).await);
+
+        let mut pass: Pass = places.iter().map(|_| None).collect();
+        for (reply, wanted) in replies {
+            file(&mut pass, query, reply, &wanted);
+        }
+        pass
+    }
+}
+
+fn file(pass: &mut Pass, query: &Query, reply: Option<Reply>, places: &[usize]) {
+    for (&place, reading) in places.iter().zip(reply.into_iter().flat_map(|reply| reply.points)) {
+        pass[place] = reading.map(|reading| {
+            let flows = query[place]
+                .keys()
+                .zip(reading.flows)
+                .filter_map(|(flow, reading)| Some((*flow, reading?)));
+            PlaceReading {
+                rate_bps: reading.rate_bps,
+                busiest: reading.busiest,
+                flows: flows.collect(),
+            }
+        });
+    }
+}

@@ -1,0 +1,76 @@
+//! One second's readings from every place.
+//!
+//! Two counters on two machines cannot be read at one instant. So senders are read before and
+//! after the receivers, and their difference is known to lie between two bounds, with no clock.
+
+use std::collections::{BTreeMap, HashMap};
+
+use crate::peer::format::{Detail, FlowReading};
+use crate::report::FiveTuple;
+
+/// For each place, the flows to read there.
+pub type Query = Vec<BTreeMap<FiveTuple, Detail>>;
+
+#[derive(Debug, Default)]
+pub struct PlaceReading {
+    pub rate_bps: Option<u64>,
+    pub busiest: Vec<FiveTuple>,
+    pub flows: HashMap<FiveTuple, FlowReading>,
+}
+
+/// For each place, what it answered if it did.
+pub type Pass = Vec<Option<PlaceReading>>;
+
+#[derive(Debug, Default)]
+pub struct Round {
+    /// Egress places only.
+    pub before: Pass,
+    pub during: Pass,
+    /// Egress places only.
+    pub after: Pass,
+}
+
+/// A flow's counters at the two ends of a hop or route.
+#[derive(Clone, Copy, Debug)]
+pub struct Transit {
+    pub incarnations: [u32; 2],
+    pub sent: u64,
+    /// Bounds on sent less received, at the instant when the receiver was read.
+    pub least_missing: i64,
+    pub most_missing: i64,
+}
+
+fn flow_in<'a>(pass: &'a Pass, place: usize, flow: &FiveTuple) -> Option<&'a FlowReading> {
+    pass.get(place)?.as_ref()?.flows.get(flow)
+}
+
+impl Round {
+    pub fn place(&self, place: usize) -> Option<&PlaceReading> {
+        self.during.get(place)?.as_ref()
+    }
+
+    pub fn flow(&self, place: usize, flow: &FiveTuple) -> Option<&FlowReading> {
+        flow_in(&self.during, place, flow)
+    }
+
+    pub fn transit(&self, from: usize, to: usize, flow: &FiveTuple) -> Option<Transit> {
+        let (before, after) =
+            (flow_in(&self.before, from, flow)?, flow_in(&self.after, from, flow)?);
+        let received = self.flow(to, flow)?;
+        (before.incarnation == after.incarnation && before.packets <= after.packets).then(|| {
+            Transit {
+                incarnations: [before.incarnation, received.incarnation],
+                sent: before.packets,
+                least_missing: before.packets.cast_signed() - received.packets.cast_signed(),
+                most_missing: after.packets.cast_signed() - received.packets.cast_signed(),
+            }
+        })
+    }
+
+    /// Whether the flow has passed the place since the previous round; `None` if it did not answer.
+    pub fn has_moved(&self, previous: &Self, place: usize, flow: &FiveTuple) -> Option<bool> {
+        let count = |reading: &FlowReading| (reading.incarnation, reading.packets);
+        let now = self.place(place)?.flows.get(flow).map(count);
+        Some(now.is_some() && now != previous.flow(place, flow).map(count))
+    }
+}

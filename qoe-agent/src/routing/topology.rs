@@ -1,0 +1,131 @@
+//! The configured routes, as hops between numbered observation points.
+
+use std::net::IpAddr;
+
+use anyhow::{Context, Result, ensure};
+
+use crate::config::{Config, Name, Prefix, Site};
+use crate::peer::format::Side;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Place {
+    /// An index into the configured peers; `None` for this agent.
+    pub peer: Option<usize>,
+    pub site: Site,
+    pub side: Side,
+}
+
+#[derive(Debug)]
+pub struct Hop {
+    pub from: usize,
+    pub to: usize,
+    pub capacity_bps: f64,
+}
+
+#[derive(Debug)]
+pub struct Route {
+    pub name: Name,
+    destinations: Vec<Prefix>,
+    pub hops: Vec<usize>,
+    pub first_place: usize,
+    pub last_place: usize,
+}
+
+/// Routes refer to hops and hops to places by index. Routes may share both.
+#[derive(Debug, Default)]
+pub struct Topology {
+    pub places: Vec<Place>,
+    pub hops: Vec<Hop>,
+    pub routes: Vec<Route>,
+}
+
+impl Topology {
+    pub fn new(config: &Config) -> Result<Self> {
+        let mut topology = Self::default();
+        for route in &config.route {
+            topology.add_route(config, route).with_context(|| format!("route {}", route.name))?;
+        }
+        Ok(topology)
+    }
+
+    fn add_route(&mut self, config: &Config, route: &crate::config::Route) -> Result<()> {
+        ensure!(!route.destinations.is_empty(), "it needs `destinations`, like [\"192.0.2.0/24\"]");
+        let mut hops = Vec::new();
+        for hop in &route.hops {
+            let capacity_bps =
+                hop.capacity.or(route.capacity).context("it needs a `capacity`, like \"100M\"")?.0;
+            let (from, to) = (
+                self.place(config, &hop.from, Side::Egress)?,
+                self.place(config, &hop.to, Side::Ingress)?,
+            );
+            let known = self.hops.iter().position(|hop| (hop.from, hop.to) == (from, to));
+            let index = known.unwrap_or_else(|| {
+                self.hops.push(Hop { from, to, capacity_bps });
+                self.hops.len() - 1
+            });
+            ensure!(!hops.contains(&index), "it has the hop from {} twice", hop.from);
+            self.hops[index].capacity_bps = self.hops[index].capacity_bps.min(capacity_bps);
+            hops.push(index);
+        }
+        let (&first, &last) = hops
+            .first()
+            .zip(hops.last())
+            .context("it needs `hops`, like [{ from = \"a:wan1\", to = \"b:wan1\" }]")?;
+        self.routes.push(Route {
+            name: route.name.clone(),
+            destinations: route.destinations.clone(),
+            first_place: self.hops[first].from,
+            last_place: self.hops[last].to,
+            hops,
+        });
+        Ok(())
+    }
+
+    fn place(&mut self, config: &Config, site: &Site, side: Side) -> Result<usize> {
+        let peer = config.peer.iter().position(|peer| *peer.name.0 == site.node);
+        if peer.is_none() {
+            ensure!(
+                config.node.as_ref() == Some(&site.node),
+                "{:?} is neither this agent's `node` nor a [[peer]]",
+                site.node
+            );
+            ensure!(
+                config.interfaces.contains(&site.interface),
+                "{:?} is not among this agent's `interfaces`",
+                site.interface
+            );
+        }
+        let place = Place { peer, site: site.clone(), side };
+        Ok(self.places.iter().position(|known| *known == place).unwrap_or_else(|| {
+            self.places.push(place);
+            self.places.len() - 1
+        }))
+    }
+
+    /// The routes that reach a destination.
+    pub fn routes_to(&self, destination: IpAddr) -> impl Iterator<Item = usize> {
+        let reaches = move |route: &Route| {
+            route.destinations.iter().any(|prefix| prefix.0.contains(&destination))
+        };
+        self.routes
+            .iter()
+            .enumerate()
+            .filter(move |(_, route)| reaches(route))
+            .map(|(index, _)| index)
+    }
+
+    pub fn places_of(&self, route: usize) -> impl Iterator<Item = usize> {
+        self.routes[route].hops.iter().flat_map(|&hop| [self.hops[hop].from, self.hops[hop].to])
+    }
+
+    /// The other ends of hops that share one end with this one. A flow that is seen at one of
+    /// them passes the shared end without crossing this hop.
+    pub fn forks(&self, hop: usize) -> impl Iterator<Item = usize> {
+        let Hop { from, to, .. } = self.hops[hop];
+        self.hops.iter().filter_map(move |other| match (other.from == from, other.to == to) {
+            (true, false) => Some(other.to),
+            (false, true) => Some(other.from),
+            _ => None,
+        })
+    }
+}

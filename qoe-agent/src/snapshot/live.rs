@@ -1,0 +1,108 @@
+//! Takes a snapshot of the kernel's tables each second, and publishes its report.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use tokio::sync::watch;
+use tokio::time::sleep_until;
+
+use super::Monitor;
+use crate::config::Config;
+use crate::export::Instruments;
+use crate::kernel::links::{Interface, Presence};
+use crate::kernel::{self, Kernel};
+use crate::report::{Published, Report};
+use crate::routing::View;
+
+const TICK: Duration = Duration::from_secs(1);
+
+pub struct Snapshotter {
+    config: Config,
+    kernel: Kernel,
+    monitor: Monitor,
+    presence: Presence,
+    interface_names: Arc<BTreeMap<u32, String>>,
+    instruments: Instruments,
+    routing: watch::Receiver<Arc<View>>,
+    publisher: watch::Sender<Arc<Published>>,
+}
+
+impl Snapshotter {
+    /// Takes the first snapshot.
+    pub fn new(
+        kernel: Kernel,
+        interfaces: &[Interface],
+        config: Config,
+        instruments: Instruments,
+        routing: watch::Receiver<Arc<View>>,
+    ) -> Result<Self> {
+        let nothing_yet = Published::new(Report::default(), Instant::now(), BTreeMap::new(), None);
+        let mut snapshotter = Self {
+            monitor: Monitor::live(&kernel.tables, &config),
+            presence: Presence::new()?,
+            interface_names: Arc::new(
+                interfaces
+                    .iter()
+                    .map(|interface| (interface.index, interface.name.clone()))
+                    .collect(),
+            ),
+            publisher: watch::Sender::new(Arc::new(nothing_yet)),
+            config,
+            kernel,
+            instruments,
+            routing,
+        };
+        snapshotter.snapshot()?;
+        Ok(snapshotter)
+    }
+
+    pub fn reports(&self) -> watch::Receiver<Arc<Published>> {
+        self.publisher.subscribe()
+    }
+
+    /// Blocks its thread at times, so it needs one of its own. Dropping it detaches the programs.
+    pub async fn run(mut self) -> Result<()> {
+        let mut due = Instant::now() + TICK;
+        loop {
+            sleep_until(due.into()).await;
+            self.snapshot()?;
+            if self.monitor.has_retired() {
+                kernel::wait_for_running_programs();
+            }
+            due += TICK;
+            // After a stall, go on from now rather than catch up with a burst of snapshots.
+            if due < Instant::now() {
+                self.instruments.late_snapshots.inc();
+                due = Instant::now() + TICK;
+            }
+        }
+    }
+
+    fn snapshot(&mut self) -> Result<()> {
+        let (taken, now_ns) = (Instant::now(), kernel::now_ns());
+        self.monitor.sample_streams(&self.kernel.tables, now_ns, &self.config);
+        let mut report = self.monitor.report(&self.kernel.tables, now_ns);
+        report.interface_names = Arc::clone(&self.interface_names);
+        report.routed = Arc::clone(&self.routing.borrow().routed);
+        for &point in self.kernel.hooks.keys() {
+            report.points.entry(point).or_default().unaccounted = self.kernel.unaccounted(point)?;
+        }
+        self.kernel.flush_log();
+
+        let present =
+            self.kernel.hooks.iter().filter(|(point, _)| self.presence.has(point.interface));
+        let hooks = present.map(|(&point, hook)| (point, hook.name())).collect();
+        let previous = Arc::clone(&self.publisher.borrow());
+        let published = Published::new(report, taken, hooks, Some(&previous));
+        if let Some(name) =
+            published.missing_interface().filter(|_| published.hooks.len() < previous.hooks.len())
+        {
+            log::warn!("{name}: the interface is gone; restart the agent once it is back");
+        }
+        self.instruments.observe(&published.report, taken.elapsed());
+        self.publisher.send_replace(Arc::new(published));
+        Ok(())
+    }
+}

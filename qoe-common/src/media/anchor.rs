@@ -1,0 +1,122 @@
+//! Anchors: datagrams that two observation points pick alike without talking to each other.
+//!
+//! This is hash-based selection (RFC 5475, 6.2) with a moving threshold. In each slice of time
+//! the anchor is the datagram whose payload has the lowest hash. The slices of two points are not
+//! aligned, but they overlap enough to pick the same datagram about two times in three, at any
+//! packet rate and in fixed memory.
+
+use super::{admission, update};
+use crate::frame::{Frame, Span};
+use crate::host::Host;
+use crate::key::{Carriage, StreamKey};
+use crate::packet::Packet;
+use crate::shared::plain_struct;
+use crate::table::{Table, remix};
+
+/// Slices of 67 ms.
+const SLICE_SHIFT: u32 = 26;
+/// Enough for two seconds, so that a reader who comes every second misses none.
+const SLICES: usize = 32;
+/// The lowest bit of a stored hash says that another datagram of its slice had it too.
+const REPEATED: u64 = 1;
+
+plain_struct! {
+    #[derive(Clone, Copy)]
+    struct Slice {
+        hash: u64,
+        index: u32,
+        /// Which slice of time this is; zero for none.
+        number: u32,
+    }
+}
+
+plain_struct! {
+    #[derive(Clone, Copy)]
+    pub struct Anchors {
+        slices: [Slice; SLICES],
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Anchor {
+    pub hash: u64,
+    /// How many datagrams have come since.
+    pub followers: u32,
+    pub age_ns: u64,
+}
+
+const fn slice_number(time_ns: u64) -> u32 {
+    (time_ns >> SLICE_SHIFT) as u32 | 1 << 31
+}
+
+impl Anchors {
+    /// `index` counts the stream's datagrams, this one included.
+    #[inline(always)]
+    pub fn add(&mut self, hash: u64, index: u64, now_ns: u64) {
+        let (hash, number) = (hash & !REPEATED, slice_number(now_ns));
+        let slice = &mut self.slices[number as usize % SLICES];
+        if slice.number != number || hash < slice.hash & !REPEATED {
+            *slice = Slice { hash, index: index as u32, number };
+        } else if hash == slice.hash {
+            slice.hash |= REPEATED;
+        }
+    }
+
+    /// The anchors of the last two seconds that were alone in their slice with their hash.
+    pub fn recent(&self, datagrams: u64, now_ns: u64) -> impl Iterator<Item = Anchor> {
+        self.slices.iter().filter_map(move |slice| {
+            let age = slice_number(now_ns).wrapping_sub(slice.number) & !(1 << 31);
+            (slice.number != 0 && (age as usize) < SLICES && slice.hash & REPEATED == 0).then(
+                || Anchor {
+                    hash: slice.hash,
+                    followers: (datagrams as u32).wrapping_sub(slice.index),
+                    age_ns: u64::from(age) << SLICE_SHIFT,
+                },
+            )
+        })
+    }
+}
+
+/// Every agent must compute this alike: changing it needs a new version of the peer format.
+#[inline(always)]
+fn hash_payload(frame: &impl Frame, payload: Span) -> Option<u64> {
+    let mut hash = u64::from(payload.len());
+    if payload.len() >= 32 {
+        for word in frame.read::<[u64; 4]>(payload.start)? {
+            hash = remix(hash ^ u64::from_le(word));
+        }
+    } else if payload.len() >= 8 {
+        hash = remix(hash ^ u64::from_le(frame.read(payload.start)?));
+    } else {
+        return None;
+    }
+    Some(remix(remix(hash ^ u64::from_le(frame.read(payload.end.wrapping_sub(8))?))))
+}
+
+/// Adds a datagram to its flow's stream of plain datagrams, which it may start.
+#[inline(always)]
+pub fn tap(host: &impl Host, packet: &mut Packet) -> bool {
+    let key = StreamKey::table_key(&packet.key, Carriage::Datagrams);
+    let table_hash = host.hash(&key);
+    let found = host.streams().find(&key, table_hash).map(|slot| &slot.value);
+    let Some(stream) = found.or_else(
+        #[inline(always)]
+        || admission::start(host, &key, table_hash),
+    ) else {
+        return false;
+    };
+    // Of a fragmented datagram, only the first fragment's bytes are here.
+    let payload = Span { start: packet.payload_offset, end: packet.payload().end.min(packet.end) };
+    let (hash, now_ns) = (hash_payload(&host.frame(), payload), host.now_ns());
+    update(
+        stream,
+        #[inline(always)]
+        |state| {
+            state.traffic.add(packet.payload_len, now_ns);
+            if let Some(hash) = hash {
+                state.anchors.add(hash, state.traffic.datagrams + stream.skipped.get(), now_ns);
+            }
+        },
+    )
+    .is_some()
+}
