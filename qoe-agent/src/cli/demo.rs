@@ -27,7 +27,7 @@ const VIDEO_STARTS: u64 = 3;
 const LOSS_STARTS: u64 = 8;
 const END: u64 = 22;
 
-const INTRODUCTION: &str = "\
+const INTRODUCTION: &str = "
                    route1: 2 Mbit/s of other traffic
   sender -- edge-a ==================================  edge-b -- viewer
                    route2: 4 Mbit/s of other traffic

@@ -32,9 +32,9 @@ pub struct HintsArguments {
     agent: Remote,
     #[arg(long, default_value = "json")]
     format: Format,
-    /// Where FlowSpec redirects a route's flows: a route target or an IPv4 next hop
+    /// The route target to which FlowSpec redirects a route's flows
     /// [default: 65000:N for the Nth route]
-    #[arg(long, value_name = "ROUTE=TARGET")]
+    #[arg(long, value_name = "ROUTE=ASN:N")]
     redirect: Vec<Mapping>,
 }
 

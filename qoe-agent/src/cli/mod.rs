@@ -71,16 +71,14 @@ fn start_logging(level: &str) {
         .init();
 }
 
-/// Catches SIGTERM, SIGINT and SIGHUP from now on, and completes on the first.
+/// Catches SIGTERM and SIGINT from now on, and completes on the first.
 fn termination() -> io::Result<impl Future<Output = ()>> {
-    let [terminate, interrupt, hangup] =
-        [SignalKind::terminate(), SignalKind::interrupt(), SignalKind::hangup()].map(signal);
-    let (mut terminate, mut interrupt, mut hangup) = (terminate?, interrupt?, hangup?);
+    let mut terminate = signal(SignalKind::terminate())?;
+    let mut interrupt = signal(SignalKind::interrupt())?;
     Ok(async move {
         tokio::select! {
             _ = terminate.recv() => {}
             _ = interrupt.recv() => {}
-            _ = hangup.recv() => {}
         }
     })
 }

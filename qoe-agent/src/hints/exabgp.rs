@@ -1,9 +1,8 @@
 //! Hints as commands for ExaBGP: FlowSpec rules that redirect a flow to a route target (RFC 8955).
 
 use std::collections::BTreeMap;
-use std::fmt::{self, Write as _};
+use std::fmt::Write as _;
 use std::io::{self, Write};
-use std::net::Ipv4Addr;
 use std::str::FromStr;
 
 use anyhow::Result;
@@ -18,23 +17,14 @@ use crate::report::FiveTuple;
 /// A private AS number, under which a route's default target is its number.
 const DEFAULT_ASN: u32 = 65_000;
 
-/// Parsed into numbers, so that nothing but numbers reaches a command.
+/// A route target, parsed into numbers, so that nothing but numbers reaches a command.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Redirect {
-    RouteTarget(u32, u32),
-    NextHop(Ipv4Addr),
+pub struct Redirect {
+    asn: u32,
+    number: u32,
 }
 
-impl fmt::Display for Redirect {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::RouteTarget(asn, number) => write!(f, "{asn}:{number}"),
-            Self::NextHop(address) => address.fmt(f),
-        }
-    }
-}
-
-/// `ROUTE=ASN:NUMBER` or `ROUTE=ADDRESS`
+/// `ROUTE=ASN:NUMBER`
 #[derive(Clone, Debug)]
 pub struct Mapping(pub Name, pub Redirect);
 
@@ -46,14 +36,11 @@ impl FromStr for Mapping {
             let (asn, number) = target.split_once(':')?;
             let (asn, number): (u32, u32) = (asn.parse().ok()?, number.parse().ok()?);
             // Together they have six bytes.
-            (asn.min(number) <= u16::MAX.into()).then_some(Redirect::RouteTarget(asn, number))
+            (asn.min(number) <= u16::MAX.into()).then_some(Redirect { asn, number })
         };
         let (route, target) = text.split_once('=').unwrap_or((text, ""));
-        let redirect = route_target(target).or(target.parse().ok().map(Redirect::NextHop));
-        Ok(Self(
-            route.parse()?,
-            redirect.ok_or("write it like route1=65000:101 or route1=192.0.2.1")?,
-        ))
+        let redirect = route_target(target);
+        Ok(Self(route.parse()?, redirect.ok_or("write it like route1=65000:101")?))
     }
 }
 
@@ -65,7 +52,7 @@ impl Consumer for Exabgp {
     fn target(&mut self, hint: &Hint) -> Option<Redirect> {
         let default = u32::try_from(hint.advice.route_number)
             .ok()
-            .map(|number| Redirect::RouteTarget(DEFAULT_ASN, number));
+            .map(|number| Redirect { asn: DEFAULT_ASN, number });
         self.0.get(&hint.advice.route).copied().or(default)
     }
 
@@ -81,7 +68,7 @@ impl Consumer for Exabgp {
     }
 }
 
-fn command(verb: &str, flow: &FiveTuple, redirect: Redirect) -> String {
+fn command(verb: &str, flow: &FiveTuple, Redirect { asn, number }: Redirect) -> String {
     let protocol_key = if flow.dst.is_ipv4() { "protocol" } else { "next-header" };
     let mut conditions = format!(
         "source {}; destination {}; {protocol_key} ={};",
@@ -92,5 +79,5 @@ fn command(verb: &str, flow: &FiveTuple, redirect: Redirect) -> String {
     if let Some((source, destination)) = flow.src_port.zip(flow.dst_port) {
         let _ = write!(conditions, " source-port ={source}; destination-port ={destination};");
     }
-    format!("{verb} flow route {{ match {{ {conditions} }} then {{ redirect {redirect}; }} }}")
+    format!("{verb} flow route {{ match {{ {conditions} }} then {{ redirect {asn}:{number}; }} }}")
 }

@@ -131,8 +131,8 @@ pub fn opaque(scale: Scale, findings: &mut Findings) -> Result<()> {
         "Worst window",
     ];
     findings.table("Opaque UDP, default settings", &columns);
-    let [clean, lossy] = [0.0, 0.001].map(|loss| count_opaque(scale, &RATES_BPS, loss));
-    for ((rate_bps, clean), lossy) in RATES_BPS.into_iter().zip(clean?).zip(lossy?) {
+    let results = side_by_side(&[0.0, 0.001], |&loss| count_opaque(scale, &RATES_BPS, loss))?;
+    for ((rate_bps, clean), lossy) in RATES_BPS.into_iter().zip(&results[0]).zip(&results[1]) {
         let false_seconds =
             clean.iter().filter(|window| window.measured > 0.0 || window.truth > 0.0).count();
         let (measured, truth) = lossy
@@ -143,7 +143,7 @@ pub fn opaque(scale: Scale, findings: &mut Findings) -> Result<()> {
                 .iter()
                 .map(|window| (window.measured - window.truth).abs() / window.truth.max(1.0)),
         );
-        let is_anchored = clean.iter().chain(&lossy).all(|window| window.is_anchored);
+        let is_anchored = clean.iter().chain(lossy).all(|window| window.is_anchored);
         findings.row(&[
             format!("{} Mbit/s", rate_bps as f64 / 1e6),
             if is_anchored { "`anchored`" } else { "mixed" }.into(),

@@ -161,7 +161,7 @@ pub fn first_stage_scores(scale: Scale, findings: &mut Findings) -> Result<()> {
         Testbed::standard(&format!("[routing]\nfirst_stage_bitrate = '{method}'"))?
             .with_background()
     })?;
-    for (port, (bitrate_bps, picture)) in (5004..).step_by(4).zip(VIDEOS) {
+    for (port, (bitrate_bps, picture)) in (5004..).step_by(4).zip(VIDEOS).take(scale.runs.into()) {
         let encoding = format!(
             "-t {} -c:v libx264 -preset veryfast -g 120",
             if scale.is_full { 8 } else { 3 }

@@ -55,7 +55,8 @@ pub fn twenty_videos(findings: &mut Findings) -> Result<()> {
         "Highest load in the next 5 s",
     ];
     findings.table("Twenty videos of 2.5 Mbit/s arriving together", &columns);
-    for (capacities, loss) in [([32, 32], 0.0), ([20, 45], 0.0), ([50, 20], 0.01)] {
+    let cases = [([50, 20], 0.01), ([32, 32], 0.0), ([20, 45], 0.0)];
+    for (capacities, loss) in cases.into_iter().take(findings.scale.runs.into()) {
         let with_capacity =
             |config: String, capacity: &u32| config.replacen("100M", &format!("{capacity}M"), 1);
         let testbed =

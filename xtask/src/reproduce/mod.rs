@@ -41,11 +41,12 @@ pub struct Scale {
 pub fn run(arguments: &Arguments) -> Result<()> {
     if !arguments.built {
         install::test_tools()?;
-        cargo().args(["build", "--release", "--locked"]).run()?;
-        if !arguments.short {
-            cargo()
-                .args(["test", "--locked", "--package", "qoe-agent", "--lib", "simulation"])
-                .run()?;
+        if arguments.short {
+            // The tests' own build of the agent, so that CI makes no other.
+            cargo().args(["test", "--workspace", "--locked", "--no-run"]).run()?;
+        } else {
+            cargo().args(["build", "--release", "--locked"]).run()?;
+            cargo().args(["test", "--workspace", "--locked", "--lib", "simulation"]).run()?;
         }
         if !is_root() {
             return as_root(std::env::current_exe()?)
@@ -55,10 +56,11 @@ pub fn run(arguments: &Arguments) -> Result<()> {
         }
     }
     let scale = if arguments.short {
-        Scale { runs: 2, seconds: 12, is_full: false }
+        Scale { runs: 1, seconds: 8, is_full: false }
     } else {
         Scale { runs: 9, seconds: 60, is_full: true }
     };
+    testbed::use_build(if scale.is_full { "release" } else { "debug" });
     let mut findings = Findings::new(scale);
     choice::one_video(scale, &mut findings)?;
     choice::first_stage_scores(scale, &mut findings)?;

@@ -2,7 +2,7 @@
 
 use std::io::Write;
 use std::process::{Command, Stdio};
-use std::sync::mpsc;
+use std::sync::{OnceLock, mpsc};
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -25,8 +25,15 @@ pub struct Testbed {
     pub network: TwoRoutes,
 }
 
+static PROFILE: OnceLock<&str> = OnceLock::new();
+
+/// Chooses which build of the agent runs: `release` unless this is called first.
+pub fn use_build(profile: &'static str) {
+    PROFILE.get_or_init(|| profile);
+}
+
 fn program() -> Command {
-    Command::new(target_dir().join("release/qoe-agent"))
+    Command::new(target_dir().join(PROFILE.get_or_init(|| "release")).join("qoe-agent"))
 }
 
 pub fn wait_for<T>(what: &str, mut check: impl FnMut() -> Result<Option<T>>) -> Result<T> {
