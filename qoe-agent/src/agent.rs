@@ -33,7 +33,8 @@ impl Agent {
         let token = Token::read_if_given(config.token_file.as_deref())?;
         let webhook = config.webhook.as_ref().map(Client::new).transpose().context("webhook")?;
         let peers = Head::peers(&config)?;
-        let interfaces = links::select(&links::list().await?, &config.interfaces)?;
+        let interfaces =
+            links::select(&links::Netlink::connect()?.list().await?, &config.interfaces)?;
         preflight::check()?;
         let server = Server::bind(&config)?;
 

@@ -81,7 +81,11 @@ pub fn count(host: &impl Host, packet: &mut Packet) -> bool {
     let key = packet.key.to_table_key();
     let hash = host.hash(&key);
     let flows = host.flows();
+    let new_marks = packet.marks;
     if let Some(slot) = flows.find(&key, hash) {
+        if new_marks & !slot.marks() != 0 {
+            slot.mark(new_marks);
+        }
         add(slot, packet);
         return true;
     }
@@ -98,11 +102,11 @@ pub fn count(host: &impl Host, packet: &mut Packet) -> bool {
         }
         return false;
     };
-    add(slot, packet);
-    if packet.payload_len != 0 && host.selector(0).is_some() && host.is_named(packet) {
-        slot.mark(marks::NAMED);
-        packet.marks |= marks::NAMED;
+    let is_named = packet.payload_len != 0 && host.selector(0).is_some() && host.is_named(packet);
+    if is_named || new_marks != 0 {
+        slot.mark(new_marks | if is_named { marks::NAMED } else { 0 });
     }
+    add(slot, packet);
     true
 }
 

@@ -106,7 +106,8 @@ impl StreamEstimator {
         self.is_media(state, is_named).then_some(())?;
         let shown =
             (self.carriage != Carriage::Datagrams).then(|| classify::classify(state, &self.window));
-        let has_had_time = self.window.duration_ns() >= SECOND_NS / 2;
+        // RTP gets time to show that it is audio.
+        let has_had_time = shown.is_none() || self.window.duration_ns() >= SECOND_NS / 2;
         self.class =
             shown.flatten().or(self.class).or((is_named && has_had_time).then_some(Class::VIDEO));
         if state.parameter_set.kept_ns != self.decoded_ns {

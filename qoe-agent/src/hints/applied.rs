@@ -31,10 +31,10 @@ impl<T: Clone + PartialEq> Applied<T> {
     pub fn take(&mut self, hint: &Hint, target: Option<T>, now: Instant) -> Option<Change<T>> {
         let flow = hint.advice.flow;
         let from = self.remove(&flow);
+        // Half a flow on each of two routes is worse than all of it on a bad one.
+        let is_wanted = hint.advice.action == Action::Route && !hint.advice.fragmented;
         let is_one_family = flow.src.is_ipv4() == flow.dst.is_ipv4();
-        let to = target.filter(|_| {
-            hint.advice.action == Action::Route && is_one_family && self.flows.len() < MAX_FLOWS
-        });
+        let to = target.filter(|_| is_wanted && is_one_family && self.flows.len() < MAX_FLOWS);
         if let Some(target) = &to {
             let deadline = now + Duration::from_secs(hint.ttl_seconds.into());
             self.flows.insert(flow, (target.clone(), deadline));
@@ -92,5 +92,8 @@ mod tests {
         assert_eq!(ends(applied.expire_one(Some(at(39)))), None);
         assert_eq!(ends(applied.expire_one(Some(at(40)))), Some((Some(102), None)));
         assert_eq!(ends(applied.take(&hint(Action::Withdraw), Some(102), at(41))), None);
+        let mut fragmented = hint(Action::Route);
+        fragmented.advice.fragmented = true;
+        assert_eq!(ends(applied.take(&fragmented, Some(102), at(42))), None);
     }
 }

@@ -41,6 +41,8 @@ pub struct Advice {
     pub bitrate_bps: Option<Bitrate>,
     pub reason: String,
     pub flow: FiveTuple,
+    /// A rule that matches ports would move only the packets that are not fragments.
+    pub fragmented: bool,
     pub candidates: Vec<Candidate>,
 }
 
@@ -90,6 +92,7 @@ mod tests {
                 dst,
                 dst_port: Some(5004),
             },
+            fragmented: false,
             candidates: Vec::new(),
         }
     }

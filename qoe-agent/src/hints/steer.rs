@@ -16,6 +16,7 @@ use super::Hint;
 use super::applied::Change;
 use super::consumer::Consumer;
 use crate::config::{Name, Route};
+use crate::kernel::links::Netlink;
 use crate::report::FiveTuple;
 
 pub const DEFAULT_PRIORITY: u32 = 9871;
@@ -50,9 +51,7 @@ impl Steer {
         if !is_dry_run {
             let may_route = capabilities(None)?.effective.contains(CapabilitySet::NET_ADMIN);
             ensure!(may_route, "missing CAP_NET_ADMIN: run as root, or try --dry-run");
-            let (connection, handle, _) =
-                rtnetlink::new_connection().context("cannot open a netlink socket")?;
-            tokio::spawn(connection);
+            let Netlink(handle) = Netlink::connect()?;
             steer
                 .remove_leftovers(&handle)
                 .await

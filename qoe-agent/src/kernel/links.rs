@@ -1,22 +1,22 @@
 //! The interfaces of this network namespace.
 
-use std::os::fd::OwnedFd;
-
 use anyhow::{Context, Result, bail};
 use futures_util::TryStreamExt;
 use qoe_common::packet::Link;
+use rtnetlink::Handle;
 use rtnetlink::packet_route::link::{
-    InfoKind, LinkAttribute, LinkInfo, LinkLayerType, LinkMessage, LinkXdp, XdpAttached,
+    InfoKind, LinkAttribute, LinkFlags, LinkInfo, LinkLayerType, LinkMessage, LinkXdp, XdpAttached,
 };
-use rustix::net::{AddressFamily, SocketType, netdevice, socket};
 
 #[derive(Clone, Debug)]
+#[expect(clippy::struct_excessive_bools, reason = "they are independent")]
 pub struct Interface {
     pub name: String,
     pub index: u32,
     layer: LinkLayerType,
     pub is_bond: bool,
     pub is_tap: bool,
+    pub has_carrier: bool,
     pub has_xdp_program: bool,
     /// The bond or bridge that this interface is a member of.
     controller: Option<u32>,
@@ -49,6 +49,7 @@ impl Interface {
             name: String::new(),
             index: message.header.index,
             layer: message.header.link_layer_type,
+            has_carrier: message.header.flags.contains(LinkFlags::LowerUp),
             is_bond: false,
             is_tap: false,
             has_xdp_program: false,
@@ -73,31 +74,33 @@ impl Interface {
     }
 }
 
-pub async fn list() -> Result<Vec<Interface>> {
-    let (connection, handle, _) =
-        rtnetlink::new_connection().context("cannot open a netlink socket")?;
-    let connection = tokio::spawn(connection);
-    let messages: Result<Vec<_>, _> = handle.link().get().execute().try_collect().await;
-    connection.abort();
-    Ok(messages
-        .context("cannot list the interfaces")?
-        .into_iter()
-        .map(Interface::from_message)
-        .collect())
-}
+/// Works only on the runtime that made it.
+pub struct Netlink(pub Handle);
 
-/// Tells whether an interface still exists, without waiting for netlink.
-pub struct Presence(OwnedFd);
-
-impl Presence {
-    pub fn new() -> Result<Self> {
-        Ok(Self(
-            socket(AddressFamily::UNIX, SocketType::DGRAM, None).context("cannot open a socket")?,
-        ))
+impl Netlink {
+    pub fn connect() -> Result<Self> {
+        let (connection, handle, _) =
+            rtnetlink::new_connection().context("cannot open a netlink socket")?;
+        tokio::spawn(connection);
+        Ok(Self(handle))
     }
 
-    pub fn has(&self, index: u32) -> bool {
-        netdevice::index_to_name(&self.0, index) != Err(rustix::io::Errno::NODEV)
+    pub async fn list(&self) -> Result<Vec<Interface>> {
+        let messages = self.0.link().get().execute().map_ok(Interface::from_message);
+        messages.try_collect().await.context("cannot list the interfaces")
+    }
+
+    /// `None` if it no longer exists.
+    pub async fn get(&self, index: u32) -> Option<Interface> {
+        self.0
+            .link()
+            .get()
+            .match_index(index)
+            .execute()
+            .try_next()
+            .await
+            .ok()?
+            .map(Interface::from_message)
     }
 }
 
@@ -140,6 +143,7 @@ mod tests {
             name: name.into(),
             index,
             layer: LinkLayerType::Ether,
+            has_carrier: true,
             is_bond: name == "bond0",
             is_tap: false,
             has_xdp_program: false,

@@ -72,6 +72,8 @@ pub struct Reply {
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct PointReading {
+    /// The interface has no carrier, is switched off or is gone.
+    pub is_down: bool,
     /// All traffic, over the second before the latest snapshot.
     pub rate_bps: Option<u64>,
     /// At an egress, the unicast flows that sent the most in that second.

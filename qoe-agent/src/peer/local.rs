@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use crate::report::FiveTuple;
 use qoe_common::key::{Carriage, FlowKey, Point};
 use qoe_common::media::marks;
 use tokio::sync::watch;
@@ -28,6 +29,14 @@ impl Local {
         Arc::clone(&self.reports.borrow())
     }
 
+    /// Whether any point of this agent has seen a fragment of the flow.
+    pub fn is_fragmented(&self, flow: &FiveTuple) -> bool {
+        let published = self.latest();
+        let mut slots =
+            published.hooks.keys().filter_map(|&point| self.tables.flow(&flow.at(point)?));
+        slots.any(|(_, slot)| slot.marks() & marks::FRAGMENTED != 0)
+    }
+
     pub fn answer(&self, request: &Request) -> Reply {
         let published = self.latest();
         Reply {
@@ -39,6 +48,7 @@ impl Local {
     fn point(&self, published: &Published, query: &PointQuery) -> Option<PointReading> {
         let point = published.point(&query.interface, query.direction.into())?;
         Some(PointReading {
+            is_down: published.is_down(point),
             rate_bps: published.point_rate_bps(point),
             busiest: published.busiest(point).to_vec(),
             flows: query.flows.iter().map(|flow| self.flow(published, point, flow)).collect(),
@@ -48,8 +58,8 @@ impl Local {
     fn flow(&self, published: &Published, point: Point, query: &FlowQuery) -> Option<FlowReading> {
         let key = query.flow.at(point)?;
         let (position, slot) = self.tables.flow(&key)?;
-        if query.detail.anchors && slot.marks() & marks::ANCHORED == 0 {
-            slot.mark(marks::ANCHORED);
+        if query.detail.anchors {
+            self.tables.ask_for_anchors(&key, slot, kernel::now_ns());
         }
         let snapshot = published.report.flow_at(position).filter(|(_, flow)| flow.key == key);
         Some(FlowReading {

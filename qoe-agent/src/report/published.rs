@@ -1,7 +1,7 @@
 //! A report, with what only a live agent knows.
 
 use std::cmp::Reverse;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::OnceLock;
 use std::time::{Duration, Instant};
 
@@ -20,6 +20,8 @@ pub struct Published {
     pub taken: Instant,
     /// The name of the hook at each point whose interface still exists.
     pub hooks: BTreeMap<Point, &'static str>,
+    /// The indexes of the interfaces that can send and receive.
+    with_carrier: BTreeSet<u32>,
     /// The time since the snapshot before, and each point's bytes in it.
     interval: Duration,
     new_bytes: BTreeMap<Point, u64>,
@@ -32,6 +34,7 @@ impl Published {
         report: Report,
         taken: Instant,
         hooks: BTreeMap<Point, &'static str>,
+        with_carrier: BTreeSet<u32>,
         previous: Option<&Self>,
     ) -> Self {
         let new_bytes = report.points.iter().filter_map(|(point, totals)| {
@@ -44,6 +47,7 @@ impl Published {
             report,
             taken,
             hooks,
+            with_carrier,
             interval,
             busiest: OnceLock::new(),
         }
@@ -64,7 +68,11 @@ impl Published {
         let is_it = |point: &&Point| {
             point.direction == direction && self.report.interface_name(**point) == Some(interface)
         };
-        self.hooks.keys().find(is_it).copied()
+        self.report.points.keys().find(is_it).copied()
+    }
+
+    pub fn is_down(&self, point: Point) -> bool {
+        !self.with_carrier.contains(&point.interface)
     }
 
     /// The rate of so many bytes since the snapshot before.

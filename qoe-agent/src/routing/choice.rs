@@ -7,6 +7,8 @@ use crate::estimate::g1071::Model;
 use crate::hints::Candidate;
 use crate::units::{LossRatio, Mos};
 
+/// No flow can use a route that loses this much.
+pub const BROKEN_LOSS: f64 = 0.2;
 /// One lost packet is an accident.
 const MIN_LOSSES: f64 = 2.0;
 /// Moving to a route that has never been measured takes a little more.
@@ -19,6 +21,8 @@ const CHANCE_BESIDE_SPOTLESS: f64 = 0.05;
 /// From worst to best.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Standing {
+    /// It is down, or loses more than [`BROKEN_LOSS`].
+    Broken,
     Unreachable,
     Lossy,
     Unknown,
@@ -58,6 +62,10 @@ impl Prospect {
         let [expected_mos, lossless_mos] =
             [expected_loss, 0.0].map(|loss| mos_at(loss).map_or(0.0, |mos| mos.0));
         let standing = match loss {
+            RouteLoss::Down => Standing::Broken,
+            RouteLoss::Measured(_) | RouteLoss::Idle if expected_loss > BROKEN_LOSS => {
+                Standing::Broken
+            }
             RouteLoss::Unreachable => Standing::Unreachable,
             _ if expected_mos < lossless_mos - margin
                 || expected_loss > 0.01 && video.is_some() =>
@@ -85,7 +93,13 @@ impl Prospect {
 
     /// Greater is better. The score saturates under loss, so loss itself breaks ties.
     fn quality(&self) -> impl PartialOrd + use<> {
-        (self.has_room, self.standing, (self.expected_mos * 100.0).round(), -self.expected_loss)
+        (
+            self.standing != Standing::Broken,
+            self.has_room,
+            self.standing,
+            (self.expected_mos * 100.0).round(),
+            -self.expected_loss,
+        )
     }
 
     pub fn candidate(&self, network: &Network) -> Candidate {

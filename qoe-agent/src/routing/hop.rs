@@ -5,30 +5,78 @@
 
 use std::collections::HashMap;
 
-use super::loss::{Difference, Ledger, Tally};
+use super::loss::{Anchored, Difference, Ledger, RETENTION, Tally};
 use super::round::Round;
 use super::topology::Topology;
 use crate::report::FiveTuple;
 
 /// Fewer packets in the window say nothing of a hop.
 pub const MIN_PACKETS: f64 = 50.0;
-/// The long-run record fades with a time constant of five minutes.
-const RETENTION: f64 = 1.0 - 1.0 / 300.0;
+/// Anchors cost each packet of a flow a hash and a clock read, so only this many flows have them.
+const ANCHORED_SAMPLES: usize = 8;
+const TRIAL_ROUNDS: u32 = 4;
+const UDP: u8 = 17;
+
+/// From worst to best.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Health {
+    /// An interface at one end has no carrier.
+    Down,
+    /// An agent at one end does not answer.
+    #[default]
+    Unreachable,
+    Up,
+}
+
+#[derive(Debug, Default)]
+struct Sample {
+    difference: Option<Difference>,
+    anchored: Anchored,
+    rounds: u32,
+}
+
+/// The flows that one method measures, added up.
+#[derive(Debug, Default)]
+struct Account {
+    ledger: Ledger,
+    allowance: u64,
+}
+
+impl Account {
+    /// Returns the second that leaves the window.
+    fn add(&mut self, (sent, missing): (u64, i64), delay_jitter_seconds: f64) -> Tally {
+        self.allowance = self.ledger.allowance(sent, delay_jitter_seconds);
+        // A hop is judged only by whether its missing packets outgrow the allowance, so all stay pending.
+        self.ledger.add(sent, missing, u64::MAX).unwrap_or_default()
+    }
+
+    fn window(&self) -> Tally {
+        self.ledger.evidence(self.allowance).last().unwrap_or_default()
+    }
+}
 
 #[derive(Debug, Default)]
 pub struct HopMonitor {
-    /// The flows to read in the next round.
-    pub samples: Vec<FiveTuple>,
-    differences: HashMap<FiveTuple, Difference>,
-    ledger: Ledger,
-    allowance: u64,
+    pub health: Health,
+    /// The flows to read in the next round, busiest first.
+    busiest: Vec<FiveTuple>,
+    samples: HashMap<FiveTuple, Sample>,
+    by_anchors: Account,
+    by_counters: Account,
     /// Of the seconds that have left the window.
     earlier: Tally,
     earlier_clean_packets: f64,
-    pub is_reachable: bool,
 }
 
 impl HopMonitor {
+    /// The flows to read, and whether to ask for their anchors.
+    pub fn wanted(&self) -> impl Iterator<Item = (FiveTuple, bool)> {
+        self.busiest.iter().scan(0, |udp_flows, &flow| {
+            *udp_flows += usize::from(flow.protocol == UDP);
+            Some((flow, flow.protocol == UDP && *udp_flows <= ANCHORED_SAMPLES))
+        })
+    }
+
     pub fn add(
         &mut self,
         topology: &Topology,
@@ -36,36 +84,31 @@ impl HopMonitor {
         rounds: [&Round; 2],
         delay_jitter_seconds: f64,
     ) {
-        let ([previous, round], from, to) =
-            (rounds, topology.hops[hop].from, topology.hops[hop].to);
-        let mut differences = std::mem::take(&mut self.differences);
-        let (mut sent, mut missing) = (0, 0);
-        for flow in &self.samples {
-            let is_only_here = topology
-                .forks(hop)
-                .all(|place| round.has_moved(previous, place, flow) == Some(false));
-            let Some(transit) = round.transit(from, to, flow).filter(|_| is_only_here) else {
-                continue;
-            };
-            let known = differences.remove(flow);
-            let mut difference = known.unwrap_or(Difference::new(transit));
-            let (more_sent, more_missing) = difference.advance(transit).unwrap_or_default();
-            (sent, missing) = (sent + more_sent, missing + more_missing);
-            self.differences.insert(*flow, difference);
+        let [by_anchors, by_counters] = self.read_samples(topology, hop, rounds);
+        let ends =
+            [topology.hops[hop].from, topology.hops[hop].to].map(|place| rounds[1].place(place));
+        if let Some(near) = ends[0] {
+            self.busiest.clone_from(&near.busiest);
         }
-        if let Some(reading) = round.place(from) {
-            self.samples.clone_from(&reading.busiest);
-        }
+        let health = ends.map(|end| {
+            end.map_or(
+                Health::Unreachable,
+                |end| if end.is_down { Health::Down } else { Health::Up },
+            )
+        });
+        self.health = health[0].min(health[1]);
 
-        self.is_reachable = round.place(from).is_some() && round.place(to).is_some();
-        self.allowance = self.ledger.allowance(sent, delay_jitter_seconds);
-        // A hop is judged only by whether its missing packets outgrow the allowance, so all stay pending.
-        let left = if self.is_reachable {
-            self.ledger.add(sent, missing, u64::MAX)
+        let left = if self.health == Health::Up {
+            let left = [
+                self.by_anchors.add(by_anchors, 0.0),
+                self.by_counters.add(by_counters, delay_jitter_seconds),
+            ];
+            left[usize::from(!self.trusts_anchors())]
         } else {
-            Some(std::mem::take(&mut self.ledger).outstanding())
+            let all = self.account().ledger.outstanding();
+            (self.by_anchors, self.by_counters) = Default::default();
+            all
         };
-        let left = left.unwrap_or_default();
         self.earlier = self.earlier.scaled(RETENTION) + left;
         self.earlier_clean_packets = if left.losses > 0.0 {
             0.0
@@ -74,23 +117,76 @@ impl HopMonitor {
         };
     }
 
+    /// The packets sent and gone missing since the last round, by anchors and by counters.
+    fn read_samples(
+        &mut self,
+        topology: &Topology,
+        hop: usize,
+        [previous, round]: [&Round; 2],
+    ) -> [(u64, i64); 2] {
+        let (from, to) = (topology.hops[hop].from, topology.hops[hop].to);
+        let mut known = std::mem::take(&mut self.samples);
+        let mut sums = [(0, 0); 2];
+        for (flow, wants_anchors) in &self.wanted().collect::<Vec<_>>() {
+            let is_only_here = topology
+                .forks(hop)
+                .all(|place| round.has_moved(previous, place, flow) == Some(false));
+            let transit = round.transit(from, to, flow, topology.must_cross(hop, flow.dst));
+            let Some(transit) = transit.filter(|_| is_only_here) else { continue };
+            let mut sample = known.remove(flow).unwrap_or_default();
+            let counted =
+                sample.difference.get_or_insert(Difference::new(transit)).advance(transit);
+            if counted.is_none() {
+                sample.anchored.interrupt();
+            }
+            sample.rounds = sample.rounds.saturating_add(1);
+            let readings = round.anchors(from, to, flow);
+            // Anchors get a few rounds to match, unless the payloads are all alike or none arrives.
+            let is_hopeless = round.flow(to, flow).is_none()
+                || readings.is_some_and(|[near, _]| near.datagrams > 0 && near.recent.is_empty());
+            let is_on_trial = *wants_anchors && sample.rounds <= TRIAL_ROUNDS && !is_hopeless;
+            let anchored = sample.anchored.add(readings, 0).map(|_| sample.anchored.newest());
+            #[expect(clippy::cast_sign_loss, reason = "a count")]
+            let anchored = anchored.map(|second| (second.packets as u64, second.losses as i64));
+            let (sum, more) = if is_on_trial || sample.anchored.is_matching() {
+                (&mut sums[0], anchored)
+            } else {
+                (&mut sums[1], counted)
+            };
+            let (sent, missing) = more.unwrap_or_default();
+            *sum = (sum.0 + sent, sum.1 + missing);
+            self.samples.insert(*flow, sample);
+        }
+        sums
+    }
+
+    /// To counters a filling queue looks like loss, so they speak only where anchors cannot: for
+    /// too few packets, or for a hop that delivers next to none.
+    fn trusts_anchors(&self) -> bool {
+        self.by_anchors.window().packets >= MIN_PACKETS && self.by_counters.window().ratio() <= 0.5
+    }
+
+    fn account(&self) -> &Account {
+        if self.trusts_anchors() { &self.by_anchors } else { &self.by_counters }
+    }
+
     /// The last eight seconds. `None` without traffic or without an answer from both ends.
     pub fn recent(&self) -> Option<Tally> {
-        self.evidence().last().filter(|window| window.packets >= MIN_PACKETS)
+        Some(self.account().window()).filter(|window| window.packets >= MIN_PACKETS)
     }
 
     pub fn evidence(&self) -> impl Iterator<Item = Tally> {
-        self.ledger.evidence(self.allowance)
+        self.account().ledger.evidence(self.account().allowance)
     }
 
     /// The last few minutes, every missing packet counted.
     pub fn record(&self) -> Tally {
-        self.earlier + self.ledger.outstanding()
+        self.earlier + self.account().ledger.outstanding()
     }
 
     /// The packets since the last one went missing.
     pub fn clean_packets(&self) -> f64 {
-        let window = self.ledger.outstanding();
+        let window = self.account().ledger.outstanding();
         if window.losses > 0.0 { 0.0 } else { self.earlier_clean_packets + window.packets }
     }
 }

@@ -23,6 +23,8 @@ pub struct Meter {
     /// Set once a flow that should have had sequence numbers at the far end did not.
     needs_anchors: bool,
     latest: Option<Measurement>,
+    /// Rounds since `latest` was measured.
+    age: u32,
 }
 
 impl Meter {
@@ -30,8 +32,9 @@ impl Meter {
         Self { choice, ..Self::default() }
     }
 
-    pub const fn latest(&self) -> Option<&Measurement> {
-        self.latest.as_ref()
+    /// It outlasts a change of route, but not a flow that stays split or no longer leaves.
+    pub fn latest(&self) -> Option<&Measurement> {
+        self.latest.as_ref().filter(|_| self.age < 3)
     }
 
     /// What to ask of the route's first and last place.
@@ -60,21 +63,19 @@ impl Meter {
     }
 
     pub fn add(&mut self, round: &Round, route: &Route, flow: &FiveTuple, policy: &RoutingPolicy) {
-        let Some(transit) = round.transit(route.first_place, route.last_place, flow) else {
+        let Some(transit) = round.transit(route.first_place, route.last_place, flow, true) else {
             *self = Self::new(self.choice);
             return;
         };
+        self.age = self.age.saturating_add(1);
         let change = self.difference.as_mut().map(|difference| difference.advance(transit));
         if matches!(change, Some(None)) {
             // An agent has restarted.
             *self = Self::new(self.choice);
         }
         let (near, far) = (round.flow(route.first_place, flow), round.flow(route.last_place, flow));
-        let anchors = near
-            .and_then(|near| near.anchors.as_ref())
-            .zip(far.and_then(|far| far.anchors.as_ref()));
-        let by_anchors =
-            self.anchored.add(anchors.map(Into::into), near.map_or(0, |near| near.packets));
+        let anchors = round.anchors(route.first_place, route.last_place, flow);
+        let by_anchors = self.anchored.add(anchors, near.map_or(0, |near| near.packets));
         let by_sequence = self.sequence.add(far.and_then(|far| far.sequence));
 
         let Some(Some((sent, missing))) = change else {
@@ -84,7 +85,7 @@ impl Meter {
         if sent == 0 && missing == 0 {
             return;
         }
-        self.seconds_on_route += 1;
+        (self.seconds_on_route, self.age) = (self.seconds_on_route + 1, 0);
         self.allowance = self.ledger.allowance(sent, policy.delay_jitter.0.as_secs_f64());
         self.ledger.add(sent, missing, self.allowance);
         self.needs_anchors |= by_sequence.is_none() && sent > 0 && self.seconds_on_route > 1;
@@ -94,6 +95,15 @@ impl Meter {
             seconds: self.ledger.len() as f64,
             end_packet: Some(transit.sent),
         });
+        // Bursts can leave a second without an anchor, and that is when counters are most wrong.
+        if self.choice != SourceChoice::Counters
+            && by_sequence.is_none()
+            && by_anchors.is_none()
+            && self.anchored.is_matching()
+            && missing * 2 < sent.cast_signed()
+        {
+            return;
+        }
         self.latest = match self.choice {
             SourceChoice::Auto => by_sequence.or(by_anchors).or(by_counters),
             SourceChoice::Sequence => by_sequence,
@@ -105,7 +115,7 @@ impl Meter {
     /// The last one, two, three seconds and so on, on the present route only.
     pub fn evidence(&self) -> Vec<Tally> {
         let len = self.seconds_on_route;
-        match self.latest.map(|latest| latest.source) {
+        match self.latest().map(|latest| latest.source) {
             Some(LossSource::Sequence) => self.sequence.evidence().take(len).collect(),
             Some(LossSource::Anchored) => self.anchored.evidence().take(len).collect(),
             Some(LossSource::Counters) => self.ledger.evidence(self.allowance).take(len).collect(),

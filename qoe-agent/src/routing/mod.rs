@@ -13,6 +13,7 @@ mod newcomers;
 mod plan;
 mod planner;
 mod poll;
+mod reroute;
 mod round;
 #[cfg(test)]
 mod simulation;
@@ -120,7 +121,11 @@ impl Head {
                     self.take_round(round);
                 }
             }
-            self.hints.publish(self.planner.take_advice());
+            let mut advice = self.planner.take_advice();
+            for advice in &mut advice {
+                advice.fragmented = self.local.is_fragmented(&advice.flow);
+            }
+            self.hints.publish(advice);
         }
     }
 

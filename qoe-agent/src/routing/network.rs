@@ -4,12 +4,11 @@ use std::collections::BTreeMap;
 
 use serde::Serialize;
 
-use super::hop::{HopMonitor, MIN_PACKETS};
-use super::loss::Tally;
+use super::hop::{Health, HopMonitor, MIN_PACKETS};
+use super::loss::{RETENTION, Tally};
 use super::round::{Query, Round};
 use super::topology::Topology;
 use crate::config::Name;
-use crate::peer::format::Detail;
 use crate::report::FiveTuple;
 use crate::units::LossRatio;
 
@@ -21,6 +20,8 @@ pub enum RouteLoss {
     Idle,
     /// Some agent along it does not answer.
     Unreachable,
+    /// Some interface along it has no carrier.
+    Down,
 }
 
 impl RouteLoss {
@@ -60,6 +61,8 @@ pub struct Network {
     /// For each place, the rate of traffic that no booking stands for.
     unbooked_bps: Vec<Option<f64>>,
     booked_bps: Vec<f64>,
+    /// For each route, what the last flow to flee it had seen, which may be all that is known.
+    witnessed: Vec<Tally>,
 }
 
 impl Network {
@@ -69,16 +72,22 @@ impl Network {
             hops,
             unbooked_bps: vec![None; topology.places.len()],
             booked_bps: vec![0.0; topology.places.len()],
+            witnessed: vec![Tally::default(); topology.routes.len()],
             topology,
         }
     }
 
     /// Asks for the flows by which hops are measured.
     pub fn query(&self) -> Query {
-        let mut query = vec![BTreeMap::new(); self.topology.places.len()];
+        let mut query: Query = vec![BTreeMap::new(); self.topology.places.len()];
         for (index, (hop, monitor)) in self.topology.hops.iter().zip(&self.hops).enumerate() {
-            for place in [hop.from, hop.to].into_iter().chain(self.topology.forks(index)) {
-                query[place].extend(monitor.samples.iter().map(|&flow| (flow, Detail::default())));
+            for (flow, wants_anchors) in monitor.wanted() {
+                for place in [hop.from, hop.to] {
+                    query[place].entry(flow).or_default().anchors |= wants_anchors;
+                }
+                for place in self.topology.forks(index) {
+                    query[place].entry(flow).or_default();
+                }
             }
         }
         query
@@ -88,6 +97,9 @@ impl Network {
     pub fn add(&mut self, rounds: [&Round; 2], booked: &[FiveTuple], delay_jitter_seconds: f64) {
         for (hop, monitor) in self.hops.iter_mut().enumerate() {
             monitor.add(&self.topology, hop, rounds, delay_jitter_seconds);
+        }
+        for tally in &mut self.witnessed {
+            *tally = tally.scaled(RETENTION);
         }
         for (place, unbooked_bps) in self.unbooked_bps.iter_mut().enumerate() {
             *unbooked_bps = rounds[1].place(place).and_then(|reading| {
@@ -144,8 +156,10 @@ impl Network {
     }
 
     pub fn loss(&self, route: usize) -> RouteLoss {
-        if !self.monitors(route).all(|hop| hop.is_reachable) {
-            return RouteLoss::Unreachable;
+        match self.monitors(route).map(|hop| hop.health).min() {
+            Some(Health::Up) => {}
+            Some(Health::Down) => return RouteLoss::Down,
+            Some(Health::Unreachable) | None => return RouteLoss::Unreachable,
         }
         let hops: Option<Vec<Tally>> = self.monitors(route).map(HopMonitor::recent).collect();
         hops.map_or(RouteLoss::Idle, |hops| RouteLoss::Measured(in_series(&hops)))
@@ -154,7 +168,13 @@ impl Network {
     /// The route's last few minutes, if every hop has had traffic in them.
     pub fn record(&self, route: usize) -> Option<Tally> {
         let hops: Vec<Tally> = self.monitors(route).map(HopMonitor::record).collect();
-        Some(in_series(&hops)).filter(|record| record.packets >= MIN_PACKETS)
+        [in_series(&hops), self.witnessed[route]]
+            .into_iter()
+            .find(|record| record.packets >= MIN_PACKETS)
+    }
+
+    pub fn witness(&mut self, route: usize, tally: Tally) {
+        self.witnessed[route] = tally;
     }
 
     pub fn clean_packets(&self, route: usize) -> f64 {
@@ -171,7 +191,7 @@ impl Network {
             HopStatus {
                 from: self.topology.places[hop.from].site.to_string(),
                 to: self.topology.places[hop.to].site.to_string(),
-                reachable: monitor.is_reachable,
+                reachable: monitor.health == Health::Up,
                 loss_ratio: monitor.recent().map(|window| LossRatio(window.ratio())),
                 capacity_bps: hop.capacity_bps as i64,
                 residual_bps: self.hop_residual_bps(index).map(reported_bps),

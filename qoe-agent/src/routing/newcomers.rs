@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 
 use qoe_common::SECOND_NS;
 use qoe_common::key::{Carriage, StreamKey};
+use qoe_common::media::StreamState;
 
 use super::planner::{MAX_PLANS, Planner};
 use crate::config::{Config, VideoRule};
@@ -121,29 +122,43 @@ impl Newcomers {
             return;
         }
         let rule = VideoRule::first_match(&config.video, flow);
-        let videos = self.streams_of(flow).filter_map(|key| {
-            let (state, _) = tables.stream(&key.flow, key.carriage)?;
-            let is_old_enough =
-                now_ns + REVISION_NS >= state.traffic.first_arrival_ns + first_stage::AGE_NS;
-            let count = &tables.flow(&key.flow)?.1.value;
-            let is_most_of_flow = state.traffic.datagrams * 2 > count.packets.get();
-            if !is_old_enough || key.carriage == Carriage::Datagrams && !is_most_of_flow {
-                return None;
-            }
-            let video = StreamEstimator::first_stage(
-                key.carriage,
-                &state,
-                now_ns,
-                rule,
-                config.routing.first_stage_bitrate,
-            )?;
-            let method = config.routing.first_stage_bitrate;
-            let payload_bps =
-                method.estimate(state.traffic.early_bytes.map(|bytes| bytes as f64))?.0;
-            let overhead =
-                (count.bytes.get() as f64 / state.traffic.payload_bytes as f64).clamp(1.0, 1.5);
-            Some((video, payload_bps * overhead))
-        });
+        let streams: Vec<_> = self
+            .streams_of(flow)
+            .filter_map(|key| Some((key, tables.stream(&key.flow, key.carriage)?.0)))
+            .collect();
+        let is_old_enough = |state: &StreamState| {
+            now_ns + REVISION_NS >= state.traffic.first_arrival_ns + first_stage::AGE_NS
+        };
+        let videos = streams.iter().filter(|(_, state)| is_old_enough(state)).filter_map(
+            |&(key, mut state)| {
+                // A flow that followed its tentative hint has sent the rest through another interface.
+                let side = |key: &StreamKey| (key.carriage, key.flow.point().direction);
+                for (_, sequel) in streams
+                    .iter()
+                    .filter(|(other, state)| side(other) == side(key) && !is_old_enough(state))
+                {
+                    state.traffic.early_bytes[2] += sequel.traffic.payload_bytes;
+                }
+                let count = &tables.flow(&key.flow)?.1.value;
+                let is_most_of_flow = state.traffic.payload_bytes * 2 > count.bytes.get();
+                if key.carriage == Carriage::Datagrams && !is_most_of_flow {
+                    return None;
+                }
+                let video = StreamEstimator::first_stage(
+                    key.carriage,
+                    &state,
+                    now_ns,
+                    rule,
+                    config.routing.first_stage_bitrate,
+                )?;
+                let method = config.routing.first_stage_bitrate;
+                let payload_bps =
+                    method.estimate(state.traffic.early_bytes.map(|bytes| bytes as f64))?.0;
+                let overhead =
+                    (count.bytes.get() as f64 / state.traffic.payload_bytes as f64).clamp(1.0, 1.5);
+                Some((video, payload_bps * overhead))
+            },
+        );
         if let Some((video, rate_bps)) = videos.max_by(|one, other| one.1.total_cmp(&other.1)) {
             planner.first_stage(*flow, video, rate_bps, now_ns);
         }

@@ -42,6 +42,7 @@ pub struct Plan {
     pub held_until_ns: u64,
     pub hold_down_ns: u64,
     pub overloaded_seconds: u32,
+    pub unreachable_seconds: u32,
 }
 
 impl Plan {
@@ -60,6 +61,7 @@ impl Plan {
             held_until_ns: 0,
             hold_down_ns: 0,
             overloaded_seconds: 0,
+            unreachable_seconds: 0,
         }
     }
 
@@ -103,8 +105,10 @@ impl Plan {
             // A second that is split between routes is measured on neither.
             _ => {
                 self.meter.interrupt();
-                let has_arrived = |&route: &usize| self.actual != Some(route);
-                self.actual = carriers.iter().copied().find(has_arrived);
+                let rate_bps = |&route: &usize| {
+                    round.flow(topology.routes[route].last_place, flow).map(|far| far.rate_bps)
+                };
+                self.actual = carriers.iter().copied().max_by_key(rate_bps);
             }
         }
         if let (Some(route), Nature::Video(_)) = (self.actual, self.nature) {

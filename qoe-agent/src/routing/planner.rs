@@ -4,10 +4,11 @@ use std::collections::{BTreeMap, HashMap};
 
 use qoe_common::SECOND_NS;
 
-use super::choice::{self, Prospect, Standing};
+use super::choice::{self, Prospect};
 use super::local::LocalFlow;
 use super::network::{Booking, Network, RouteLoss, RouteStatus};
 use super::plan::{Nature, Plan};
+use super::reroute::Review;
 use super::round::{Query, Round};
 use super::topology::Topology;
 use crate::config::{Config, RoutingPolicy, VideoRule};
@@ -19,11 +20,6 @@ use crate::units::{Bitrate, LossRatio};
 
 /// The most flows that have a hint at once. Further ones get none.
 pub const MAX_PLANS: usize = 16_384;
-/// A busy second is not yet an overload.
-const OVERLOAD_SECONDS: u32 = 3;
-const MAX_HOLD_DOWN_NS: u64 = 3600 * SECOND_NS;
-/// Above this loss the score no longer falls, but the picture does.
-const HEAVY_LOSS: f64 = 0.05;
 
 pub struct Planner {
     policy: RoutingPolicy,
@@ -145,8 +141,11 @@ impl Planner {
                 if let Some(video) = plan.video() {
                     let (route, [near, far]) =
                         (&topology.routes[index], plan.meter.details(video.carriage));
-                    query[route.first_place].insert(*flow, near);
-                    query[route.last_place].insert(*flow, far);
+                    for (place, detail) in [(route.first_place, near), (route.last_place, far)] {
+                        let asked = query[place].entry(*flow).or_default();
+                        (asked.sequence, asked.anchors) =
+                            (detail.sequence, asked.anchors || detail.anchors);
+                    }
                 }
             }
         }
@@ -202,7 +201,9 @@ impl Planner {
     fn review(&mut self, flow: FiveTuple, seen: Option<&LocalFlow>, now_ns: u64) {
         let Some(mut plan) = self.plans.remove(&flow) else { return };
         self.network.cancel(plan.booking);
-        if let Some(seen) = seen.filter(|seen| seen.rate_bps > 0.0) {
+        let least_bps =
+            if matches!(plan.nature, Nature::Bulk) { self.policy.large_flow.0 / 10.0 } else { 0.0 };
+        if let Some(seen) = seen.filter(|seen| seen.rate_bps > least_bps) {
             plan.active_ns = now_ns;
             // A flow's first snapshot covers only part of a second.
             if now_ns - plan.arrived_ns > 2 * SECOND_NS {
@@ -216,18 +217,19 @@ impl Planner {
 
         let prospects = self.prospects(&flow, &plan);
         let has_upstream_loss = seen.is_some_and(|seen| seen.has_upstream_loss);
-        if let Some((route, reason)) =
-            self.better_route(&mut plan, &prospects, has_upstream_loss, now_ns)
-        {
-            let is_repeat = now_ns < plan.held_until_ns + 30 * plan.hold_down_ns;
-            plan.hold_down_ns = if is_repeat {
-                MAX_HOLD_DOWN_NS.min(plan.hold_down_ns * 2)
-            } else {
-                self.policy.hold_down.as_ns()
-            };
-            (plan.held_until_ns, plan.chosen_ns, plan.overloaded_seconds) =
-                (now_ns + plan.hold_down_ns, now_ns, 0);
-            plan.booking.route = route;
+        let review = Review {
+            network: &self.network,
+            model: &self.model,
+            policy: &self.policy,
+            prospects: &prospects,
+            has_upstream_loss,
+        };
+        if let Some(reason) = review.reroute(&mut plan, now_ns) {
+            if let Some((left, &seen)) =
+                plan.actual.zip(plan.meter.evidence().last()).filter(|_| !has_upstream_loss)
+            {
+                self.network.witness(left, seen);
+            }
             self.advise(&flow, &mut plan, 2, &prospects, reason, now_ns);
         } else if now_ns - plan.hinted_ns >= self.policy.hint_ttl.as_ns() / 3
             && plan.active_ns == now_ns
@@ -239,61 +241,11 @@ impl Planner {
         self.network.book(plan.booking);
         self.plans.insert(flow, plan);
         if has_ended {
-            self.withdraw(&flow, "the flow has ended");
+            self.withdraw(
+                &flow,
+                if seen.is_some() { "the flow is no longer large" } else { "the flow has ended" },
+            );
         }
-    }
-
-    /// Where a running video should move to, and why.
-    fn better_route(
-        &self,
-        plan: &mut Plan,
-        prospects: &[Prospect],
-        has_upstream_loss: bool,
-        now_ns: u64,
-    ) -> Option<(usize, String)> {
-        let (video, route) = (*plan.video()?, plan.booking.route);
-        let here = prospects.iter().find(|prospect| prospect.route == route)?;
-        plan.overloaded_seconds = if here.has_room { 0 } else { plan.overloaded_seconds + 1 };
-        if now_ns < plan.held_until_ns || plan.active_ns != now_ns {
-            return None;
-        }
-        // Loss from before the head would follow the flow anywhere, so there the hops must show it.
-        let own = plan.meter.latest().filter(|_| plan.actual == Some(route) && !has_upstream_loss);
-        let (evidence, loss, burst_length) = match own {
-            Some(own) => (plan.meter.evidence(), own.loss.ratio.0, own.loss.burst_length),
-            None => {
-                (self.network.evidence(route), here.loss.ratio().map_or(0.0, |ratio| ratio.0), 1.0)
-            }
-        };
-        let mos = video.mos(&self.model, LossRatio(loss), burst_length)?.0;
-
-        let others = || {
-            prospects
-                .iter()
-                .filter(|other| other.route != route && other.standing != Standing::Unreachable)
-        };
-        // A flow may go to a full route only if no route has room, its own included.
-        let none_has_room = prospects.iter().all(|prospect| !prospect.has_room);
-        let is_cure = |other: &&Prospect| {
-            let scores_better = other.expected_mos >= mos + self.policy.margin
-                || loss > HEAVY_LOSS && other.expected_loss < loss / 2.0;
-            (other.has_room || none_has_room)
-                && scores_better
-                && choice::is_surely_worse(&evidence, &self.network, other.route)
-        };
-        let name = &self.topology().routes[route].name;
-        if let Some(cure) = choice::best(others().filter(is_cure), None, 0.0) {
-            return Some((
-                cure.route,
-                format!("{name} loses {} and scores {mos:.2}", LossRatio(loss)),
-            ));
-        }
-        let is_relief = |other: &&Prospect| {
-            other.has_room && other.standing >= here.standing.min(Standing::Unknown)
-        };
-        let relief = choice::best(others().filter(is_relief), None, 0.0)
-            .filter(|_| plan.overloaded_seconds >= OVERLOAD_SECONDS)?;
-        Some((relief.route, format!("{name} is overloaded")))
     }
 
     /// The flow's own booking must not be in force.
@@ -347,6 +299,7 @@ impl Planner {
             },
             reason,
             flow: *flow,
+            fragmented: false,
             candidates,
         });
     }
@@ -366,6 +319,7 @@ impl Planner {
             bitrate_bps: None,
             reason: reason.into(),
             flow: *flow,
+            fragmented: false,
             candidates: Vec::new(),
         });
     }

@@ -83,6 +83,7 @@ fn file(pass: &mut Pass, query: &Query, reply: Option<Reply>, places: &[usize]) 
                 .zip(reading.flows)
                 .filter_map(|(flow, reading)| Some((*flow, reading?)));
             PlaceReading {
+                is_down: reading.is_down,
                 rate_bps: reading.rate_bps,
                 busiest: reading.busiest,
                 flows: flows.collect(),

@@ -5,7 +5,7 @@
 
 use std::collections::{BTreeMap, HashMap};
 
-use crate::peer::format::{Detail, FlowReading};
+use crate::peer::format::{AnchorReading, Detail, FlowReading};
 use crate::report::FiveTuple;
 
 /// For each place, the flows to read there.
@@ -13,6 +13,7 @@ pub type Query = Vec<BTreeMap<FiveTuple, Detail>>;
 
 #[derive(Debug, Default)]
 pub struct PlaceReading {
+    pub is_down: bool,
     pub rate_bps: Option<u64>,
     pub busiest: Vec<FiveTuple>,
     pub flows: HashMap<FiveTuple, FlowReading>,
@@ -53,10 +54,26 @@ impl Round {
         flow_in(&self.during, place, flow)
     }
 
-    pub fn transit(&self, from: usize, to: usize, flow: &FiveTuple) -> Option<Transit> {
+    pub fn anchors(&self, from: usize, to: usize, flow: &FiveTuple) -> Option<[&AnchorReading; 2]> {
+        Some([self.flow(from, flow)?.anchors.as_ref()?, self.flow(to, flow)?.anchors.as_ref()?])
+    }
+
+    /// `must_arrive` says that the flow has nowhere else to go. Then it counts as lost even if the
+    /// far end has never seen it, unless enough arrives there that it may be in disguise: behind
+    /// NAT, or turned away by a full table.
+    pub fn transit(
+        &self,
+        from: usize,
+        to: usize,
+        flow: &FiveTuple,
+        must_arrive: bool,
+    ) -> Option<Transit> {
         let (before, after) =
             (flow_in(&self.before, from, flow)?, flow_in(&self.after, from, flow)?);
-        let received = self.flow(to, flow)?;
+        let (far, nothing) = (self.place(to)?, FlowReading::default());
+        let is_missing =
+            must_arrive && far.rate_bps.is_some_and(|rate_bps| rate_bps < before.rate_bps / 4);
+        let received = far.flows.get(flow).or(is_missing.then_some(&nothing))?;
         (before.incarnation == after.incarnation && before.packets <= after.packets).then(|| {
             Transit {
                 incarnations: [before.incarnation, received.incarnation],

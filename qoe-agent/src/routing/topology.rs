@@ -118,6 +118,12 @@ impl Topology {
         self.routes[route].hops.iter().flat_map(|&hop| [self.hops[hop].from, self.hops[hop].to])
     }
 
+    /// Whether a flow to `destination` that enters the hop can only be meant for its far end.
+    pub fn must_cross(&self, hop: usize, destination: IpAddr) -> bool {
+        self.forks(hop).next().is_none()
+            && self.routes_to(destination).any(|route| self.routes[route].hops.contains(&hop))
+    }
+
     /// The other ends of hops that share one end with this one. A flow that is seen at one of
     /// them passes the shared end without crossing this hop.
     pub fn forks(&self, hop: usize) -> impl Iterator<Item = usize> {

@@ -1,6 +1,6 @@
 //! Takes a snapshot of the kernel's tables each second, and publishes its report.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -11,7 +11,7 @@ use tokio::time::sleep_until;
 use super::Monitor;
 use crate::config::Config;
 use crate::export::Instruments;
-use crate::kernel::links::{Interface, Presence};
+use crate::kernel::links::{Interface, Netlink};
 use crate::kernel::{self, Kernel};
 use crate::report::{Published, Report};
 use crate::routing::View;
@@ -22,7 +22,6 @@ pub struct Snapshotter {
     config: Config,
     kernel: Kernel,
     monitor: Monitor,
-    presence: Presence,
     interface_names: Arc<BTreeMap<u32, String>>,
     instruments: Instruments,
     routing: watch::Receiver<Arc<View>>,
@@ -38,10 +37,15 @@ impl Snapshotter {
         instruments: Instruments,
         routing: watch::Receiver<Arc<View>>,
     ) -> Result<Self> {
-        let nothing_yet = Published::new(Report::default(), Instant::now(), BTreeMap::new(), None);
+        let nothing_yet = Published::new(
+            Report::default(),
+            Instant::now(),
+            BTreeMap::new(),
+            BTreeSet::new(),
+            None,
+        );
         let mut snapshotter = Self {
             monitor: Monitor::live(&kernel.tables, &config),
-            presence: Presence::new()?,
             interface_names: Arc::new(
                 interfaces
                     .iter()
@@ -54,7 +58,7 @@ impl Snapshotter {
             instruments,
             routing,
         };
-        snapshotter.snapshot()?;
+        snapshotter.snapshot(interfaces)?;
         Ok(snapshotter)
     }
 
@@ -64,10 +68,15 @@ impl Snapshotter {
 
     /// Blocks its thread at times, so it needs one of its own. Dropping it detaches the programs.
     pub async fn run(mut self) -> Result<()> {
+        let netlink = Netlink::connect()?;
         let mut due = Instant::now() + TICK;
         loop {
             sleep_until(due.into()).await;
-            self.snapshot()?;
+            let mut present = Vec::new();
+            for &index in self.interface_names.keys() {
+                present.extend(netlink.get(index).await);
+            }
+            self.snapshot(&present)?;
             if self.monitor.has_retired() {
                 kernel::wait_for_running_programs();
             }
@@ -80,7 +89,7 @@ impl Snapshotter {
         }
     }
 
-    fn snapshot(&mut self) -> Result<()> {
+    fn snapshot(&mut self, present: &[Interface]) -> Result<()> {
         let (taken, now_ns) = (Instant::now(), kernel::now_ns());
         self.monitor.sample_streams(&self.kernel.tables, now_ns, &self.config);
         let mut report = self.monitor.report(&self.kernel.tables, now_ns);
@@ -91,11 +100,18 @@ impl Snapshotter {
         }
         self.kernel.flush_log();
 
-        let present =
-            self.kernel.hooks.iter().filter(|(point, _)| self.presence.has(point.interface));
-        let hooks = present.map(|(&point, hook)| (point, hook.name())).collect();
+        let has_carrier: BTreeMap<_, _> =
+            present.iter().map(|interface| (interface.index, interface.has_carrier)).collect();
+        let hooks = self
+            .kernel
+            .hooks
+            .iter()
+            .filter(|(point, _)| has_carrier.contains_key(&point.interface));
+        let hooks = hooks.map(|(&point, hook)| (point, hook.name())).collect();
+        let with_carrier =
+            has_carrier.into_iter().filter_map(|(index, has)| has.then_some(index)).collect();
         let previous = Arc::clone(&self.publisher.borrow());
-        let published = Published::new(report, taken, hooks, Some(&previous));
+        let published = Published::new(report, taken, hooks, with_carrier, Some(&previous));
         if let Some(name) =
             published.missing_interface().filter(|_| published.hooks.len() < previous.hooks.len())
         {

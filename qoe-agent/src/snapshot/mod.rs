@@ -1,5 +1,6 @@
 //! Turns the tables into a report, once a second of the host's clock.
 
+mod detour;
 mod flows;
 mod live;
 mod region;
@@ -42,7 +43,7 @@ impl Monitor {
 
     /// Moves each stream's window on.
     pub fn sample_streams(&mut self, tables: &Tables, now_ns: u64, config: &Config) {
-        self.streams.read(&tables.streams, now_ns, config);
+        self.streams.read(tables, now_ns, config);
     }
 
     /// Reads the flows, and joins them with the streams as last sampled.

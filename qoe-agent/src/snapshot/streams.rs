@@ -1,28 +1,49 @@
 //! Reads the stream table, and keeps an estimator for each stream in it.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashMap;
 
-use qoe_common::key::{FlowKey, StreamKey};
-use qoe_common::media::{Stream, StreamSlot};
+use qoe_common::SECOND_NS;
+use qoe_common::key::{Carriage, FlowKey, StreamKey};
+use qoe_common::media::{Stream, StreamSlot, StreamState, marks};
 use qoe_common::shared::zeroed;
 use qoe_common::table::{Reader, Table};
 
-use super::tables::MappedTable;
+use super::detour::{self, Progress};
+use super::tables::{MappedTable, Tables};
 use crate::config::{Config, VideoRule};
 use crate::estimate::{self, Assessment, StreamEstimator};
 use crate::report::{FiveTuple, Media, NoQoe};
 
-type StreamTable = MappedTable<6, Stream>;
+pub(super) type StreamTable = MappedTable<6, Stream>;
+
+/// Anchors cost each packet a hash, so their recording stops when no head has asked for this long.
+const ANCHOR_LEASE_NS: u64 = 10 * SECOND_NS;
 
 struct Tracked {
     key: StreamKey,
     estimator: StreamEstimator,
     assessment: Option<Assessment>,
-    last_arrival_ns: u64,
+    progress: Progress,
     skipped: u64,
-    /// The lock's version at the last reading, and how many readings have found it the same.
+    /// The lock's version at the last reading.
     version: u64,
-    unchanged_readings: u32,
+}
+
+impl Tracked {
+    fn assess(&mut self, state: &mut StreamState, now_ns: u64, config: &Config, ended: Ended) {
+        self.progress.discount_detours(state);
+        let rule = VideoRule::first_match(&config.video, &FiveTuple::from(&self.key.flow));
+        let mut assessment =
+            self.estimator.update(state, self.skipped, now_ns, &config.model, rule);
+        if let (Ended::Stays, Some(new), Some(old)) = (ended, &mut assessment, &self.assessment)
+            && matches!(new.qoe, Err(NoQoe::TooShort | NoQoe::NoPackets))
+            && old.qoe.is_ok()
+        {
+            // Neither the stream's end nor a straggler after it undoes what the capture showed.
+            (new.video, new.qoe) = (old.video, old.qoe);
+        }
+        self.assessment = assessment;
+    }
 }
 
 /// What becomes of a stream that has stopped.
@@ -55,78 +76,65 @@ impl StreamReader {
     }
 
     /// Every packet that was running during the previous call must have finished.
-    pub fn read(&mut self, table: &StreamTable, now_ns: u64, config: &Config) {
+    pub fn read(&mut self, tables: &Tables, now_ns: u64, config: &Config) {
+        let table = &tables.streams;
+        self.release_retired(table);
+        let live = table.entries().filter(|(_, slot)| slot.is_live());
+        let mut states: Vec<_> = live
+            .filter_map(|(position, slot)| Some((position, slot, self.take_state(position, slot)?)))
+            .collect();
+        detour::notice(
+            self.tracked
+                .iter_mut()
+                .map(|(&position, stream)| (position, &stream.key, &mut stream.progress)),
+            table,
+        );
+
+        for (position, slot, state) in &mut states {
+            let Some(tracked) = self.tracked.get_mut(position) else { continue };
+            tracked.assess(state, now_ns, config, self.ended);
+            slot.value.clock_hz.set(tracked.estimator.clock_hz().unwrap_or(0));
+            let wanted_ns = slot.value.asked_ns.get().max(state.traffic.first_arrival_ns);
+            if tracked.key.carriage == Carriage::Datagrams
+                && now_ns.saturating_sub(wanted_ns) > ANCHOR_LEASE_NS
+                && let Some((_, flow)) = tables.flow(&tracked.key.flow)
+            {
+                flow.unmark(marks::ANCHORED);
+            }
+            if matches!(self.ended, Ended::Expires { after_ns } if now_ns.saturating_sub(state.traffic.last_arrival_ns) >= after_ns)
+            {
+                table.retire(slot);
+                self.tracked.remove(position);
+                self.retired.push(*position);
+            }
+        }
+    }
+
+    fn release_retired(&mut self, table: &StreamTable) {
         for position in self.retired.drain(..) {
             if let Some(slot) = table.slot(position) {
                 slot.value.state.try_update(|state| *state = zeroed());
                 slot.value.clock_hz.set(0);
                 slot.value.skipped.set(0);
                 slot.value.diverted.set(0);
+                slot.value.asked_ns.set(0);
                 table.release(position, table.hash(&slot.key()));
             }
         }
-        for (position, slot) in table.entries().filter(|(_, slot)| slot.is_live()) {
-            let last_arrival_ns = self.read_stream(position, slot, now_ns, config);
-            if let (Ended::Expires { after_ns }, Some(last_arrival_ns)) =
-                (self.ended, last_arrival_ns)
-                && now_ns.saturating_sub(last_arrival_ns) >= after_ns
-            {
-                table.retire(slot);
-                self.tracked.remove(&position);
-                self.retired.push(position);
-            }
-        }
-        self.note_diversions(table);
     }
 
-    /// Finds the streams that have stopped at one interface and go on at another.
-    fn note_diversions(&self, table: &StreamTable) {
-        let identity = |key: &StreamKey| {
-            (FiveTuple::from(&key.flow), key.flow.point().direction, key.carriage)
-        };
-        let mut stopped = self
-            .tracked
-            .iter()
-            .filter(|(_, stream)| matches!(stream.unchanged_readings, 1..=3))
-            .peekable();
-        if stopped.peek().is_none() {
-            return;
-        }
-        let moving = self.tracked.values().filter(|stream| stream.unchanged_readings == 0);
-        let moving: HashSet<_> = moving.map(|stream| identity(&stream.key)).collect();
-        for (&position, stream) in stopped {
-            // Multicast may arrive twice on purpose, and one copy stopping is an outage.
-            let identity = identity(&stream.key);
-            if identity.0.is_routed_unicast()
-                && moving.contains(&identity)
-                && let Some(slot) = table.slot(position)
-            {
-                slot.value.diverted.set(1);
-            }
-        }
-    }
-
-    /// Returns when the stream's last packet came, if that is known.
-    fn read_stream(
-        &mut self,
-        position: u32,
-        slot: &StreamSlot,
-        now_ns: u64,
-        config: &Config,
-    ) -> Option<u64> {
-        let stream = &slot.value;
-        let version = stream.state.version();
-        if let Some(tracked) = self.tracked.get_mut(&position) {
-            tracked.unchanged_readings =
-                if tracked.version == version { tracked.unchanged_readings + 1 } else { 0 };
-            // The first reading after the last packet settles its gaps. Later ones add nothing.
-            if self.ended == Ended::Stays && tracked.unchanged_readings > 1 {
-                return Some(tracked.last_arrival_ns);
-            }
+    /// The stream's state, unless it has none yet or there is nothing to learn from it.
+    fn take_state(&mut self, position: u32, slot: &StreamSlot) -> Option<StreamState> {
+        let version = slot.value.state.version();
+        // The first reading after the last packet settles its gaps, and a few more show a detour.
+        let is_finished =
+            |tracked: &Tracked| tracked.version == version && tracked.progress.has_long_stopped();
+        if self.ended == Ended::Stays && self.tracked.get(&position).is_some_and(is_finished) {
+            return None;
         }
         // Every skipped packet whose gap the state shows must be in the count, so read that last.
-        let state = stream.state.try_read().filter(|state| state.traffic.datagrams != 0)?;
-        let skipped = stream.skipped.get();
+        let state = slot.value.state.try_read().filter(|state| state.traffic.datagrams != 0)?;
+        let skipped = slot.value.skipped.get();
         let tracked = self.tracked.entry(position).or_insert_with(|| {
             let key = StreamKey::from_table_key(&slot.key());
             let estimator = StreamEstimator::new(key.carriage, &state);
@@ -134,28 +142,15 @@ impl StreamReader {
                 key,
                 estimator,
                 assessment: None,
-                last_arrival_ns: 0,
+                progress: Progress::default(),
                 skipped: 0,
                 version,
-                unchanged_readings: 0,
             }
         });
         self.skipped += skipped - tracked.skipped;
-        (tracked.version, tracked.skipped, tracked.last_arrival_ns) =
-            (version, skipped, state.traffic.last_arrival_ns);
-        let rule = VideoRule::first_match(&config.video, &FiveTuple::from(&tracked.key.flow));
-        let mut assessment = tracked.estimator.update(&state, skipped, now_ns, &config.model, rule);
-        if let (Ended::Stays, Some(new), Some(old)) =
-            (self.ended, &mut assessment, &tracked.assessment)
-            && matches!(new.qoe, Err(NoQoe::TooShort | NoQoe::NoPackets))
-            && old.qoe.is_ok()
-        {
-            // A straggler after a pause does not undo what the capture showed before it.
-            (new.video, new.qoe) = (old.video, old.qoe);
-        }
-        tracked.assessment = assessment;
-        stream.clock_hz.set(tracked.estimator.clock_hz().unwrap_or(0));
-        Some(tracked.last_arrival_ns)
+        (tracked.version, tracked.skipped) = (version, skipped);
+        tracked.progress.add(&state);
+        Some(state)
     }
 
     pub fn media(&self) -> HashMap<FlowKey, Media> {

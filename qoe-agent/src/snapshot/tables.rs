@@ -4,7 +4,7 @@ use std::io;
 
 use qoe_common::count::{FlowCounters, FlowSlot};
 use qoe_common::key::{Carriage, FlowKey, StreamKey};
-use qoe_common::media::{Stream, StreamState};
+use qoe_common::media::{Stream, StreamState, marks};
 use qoe_common::shared::{Plain, Word64};
 use qoe_common::table::{Key, Reader, Seed, Shape, Slot, Table};
 
@@ -23,6 +23,17 @@ impl Tables {
         let position = positions.next()?;
         // A probe sequence may come to one slot twice.
         positions.all(|other| other == position).then_some((position, self.flows.slot(position)?))
+    }
+
+    /// Starts or goes on recording a flow's anchors. The recording lapses unless this is repeated.
+    pub fn ask_for_anchors(&self, flow: &FlowKey, slot: &FlowSlot, now_ns: u64) {
+        if slot.marks() & marks::ANCHORED == 0 {
+            slot.mark(marks::ANCHORED);
+        }
+        let key = StreamKey::table_key(flow, Carriage::Datagrams);
+        if let Some(stream) = self.streams.find(&key, self.streams.hash(&key)) {
+            stream.value.asked_ns.set(now_ns);
+        }
     }
 
     /// A stream's state as it is now, and its skipped packets.

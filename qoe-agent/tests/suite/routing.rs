@@ -312,3 +312,47 @@ fn both_ends_of_a_hop_may_be_on_one_machine() {
     assert_has(&reply["points"][0]["flows"][0]["sequence"], &json!({"expected": sent, "lost": 0}));
     assert!(reply["points"][1].is_null());
 }
+
+#[test]
+#[ignore = "needs root"]
+fn a_route_without_carrier_or_delivery_is_left() {
+    for (fault, reason) in [
+        ("ip link set near0 down", "route1 is down"),
+        ("nft add rule inet lab loss drop", "route1 "),
+    ] {
+        let network = TwoRoutes::new().unwrap();
+        let [head, _peer] = agents(&network, "");
+        let _background = background(&network, &head);
+        let mut stream = hints(&network, "");
+        let _video = network.start(Source::Rtp(VIDEO), 5004, LONG).unwrap();
+        assert_has(&stream.nth(1).unwrap(), &json!({"stage": 1, "route": "route1"}));
+        network.wires[0].run(fault).unwrap();
+        let hint = stream.next().unwrap();
+        assert!(
+            hint["route"] == "route2" && hint["reason"].as_str().unwrap().starts_with(reason),
+            "{hint}"
+        );
+        // Nothing obeys the hint, so the viewer gets nothing.
+        let is_not_good = |flow: &Value| flow["qoe"]["mos"].as_f64().is_none_or(|mos| mos < 2.0);
+        head.flow_where(|flow| {
+            flow["interface"] == "lan0" && flow["route"] == "route1" && is_not_good(flow)
+        });
+    }
+}
+
+#[test]
+#[ignore = "needs root"]
+fn a_fragmented_flow_is_hinted_as_such() {
+    let network = TwoRoutes::new().unwrap();
+    let _agents = agents(&network, "[[video]]\ndst_ports = [6000]");
+    let mut stream = hints(&network, "");
+    let (sender, _receiver, address) = network.socket_pair(6000).unwrap();
+    sender.send_to(&[0; 3000], address).unwrap();
+    // One burst is enough for a flow that a rule names.
+    for stage in 0..2 {
+        assert_has(
+            &stream.next().unwrap(),
+            &json!({"action": "route", "stage": stage, "fragmented": true}),
+        );
+    }
+}

@@ -312,3 +312,32 @@ fn a_stream_that_stops_loses_its_score_and_then_its_series() {
         (1, next)
     );
 }
+
+#[test]
+fn a_detour_through_another_interface_is_not_loss_but_a_copy_hides_none() {
+    let lost_at_first = |is_at_first: &dyn Fn(u64) -> bool, is_at_second: &dyn Fn(u64) -> bool| {
+        let mut frames = Vec::new();
+        for (index, (time, frame)) in (0..).zip(video(0..3000)) {
+            for (interface, _) in [(1, is_at_first), (2, is_at_second)]
+                .into_iter()
+                .filter(|(_, is_there)| is_there(index))
+            {
+                let sll2 = [&[8, 0, 0, 0, 0, 0, 0, interface, 0, 1, 4, 6][..], &[0; 8]].concat();
+                frames.push((time, [&sll2, &frame[14..]].concat()));
+            }
+        }
+        let document =
+            analyze(&pcap::Writer { link_type: 276, ..pcap::Writer::ETHERNET }.pcap(&frames), "");
+        let first = flows(&document).iter().find(|flow| flow["interface"] == "if1").unwrap();
+        (first["rtp"][0]["lost"].clone(), first["qoe"]["loss_ratio"] == 0.0)
+    };
+    for away in [1500..1520, 1500..1630, 1500..1800, 1000..2000] {
+        assert_eq!(
+            lost_at_first(&|index| !away.contains(&index), &|index| away.contains(&index)),
+            (json!(0), true),
+            "{away:?}"
+        );
+    }
+    let survives = |index| index % 100 != 50;
+    assert_eq!(lost_at_first(&survives, &survives), (json!(30), false));
+}

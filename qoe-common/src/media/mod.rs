@@ -32,6 +32,8 @@ pub mod marks {
     pub const NAMED: u32 = 2;
     /// A route's head wants anchors among all its datagrams.
     pub const ANCHORED: u32 = 4;
+    /// Some of its packets were fragments, which rules that match ports do not catch.
+    pub const FRAGMENTED: u32 = 8;
 }
 
 /// The first stage reads a stream's first 0.9 s, in three parts of this length.
@@ -46,6 +48,8 @@ plain_struct! {
         /// Set by the agent when the stream has moved to another interface. Should it come back,
         /// what it sent meanwhile is not lost.
         pub diverted: Word32,
+        /// When a route's head last asked for this stream's anchors.
+        pub asked_ns: Word64,
         pub state: SeqLock<StreamState>,
     }
 }

@@ -62,6 +62,20 @@ plain_struct! {
     }
 }
 
+impl SequenceCounts {
+    /// As if so many lost packets, in so many bursts, had never been expected.
+    #[must_use]
+    pub fn without(self, lost: u64, bursts: u64) -> Self {
+        let lost = lost.min(self.lost);
+        Self {
+            expected: self.expected - lost,
+            lost: self.lost - lost,
+            bursts: self.bursts.saturating_sub(bursts),
+            ..self
+        }
+    }
+}
+
 plain_struct! {
     #[derive(Clone, Copy, Default)]
     pub struct SequenceTracker {
@@ -221,9 +235,8 @@ impl SequenceTracker {
         for behind in 0..depth.min(self.known).min(HISTORY) {
             let sequence = self.highest.wrapping_sub(behind);
             if !self.has_arrived(sequence) {
-                counts.expected -= 1;
-                counts.lost -= 1;
-                counts.bursts -= u64::from(self.has_arrived(sequence.wrapping_sub(1)));
+                let starts_burst = self.has_arrived(sequence.wrapping_sub(1));
+                counts = counts.without(1, starts_burst.into());
             }
         }
         counts

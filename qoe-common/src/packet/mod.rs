@@ -11,6 +11,7 @@ use crate::count::Unaccounted;
 use crate::frame::{Frame, Span};
 use crate::host::Host;
 use crate::key::{FlowKey, Point};
+use crate::media::marks;
 use crate::shared::{plain_struct, zeroed};
 use ip::{TCP, UDP, UDP_HEADER_LEN};
 use link::Network;
@@ -32,7 +33,7 @@ pub struct Packet {
     pub payload_len: u32,
     /// Where the IP packet ends. A first fragment ends before its payload does.
     pub end: u32,
-    /// Those of its flow: see [`crate::media::marks`].
+    /// Those of its flow: see [`marks`].
     pub(crate) marks: u32,
     link: Link,
 }
@@ -182,6 +183,7 @@ pub fn parse(host: &impl Host, packet: &mut Packet) -> bool {
 
     if let Some(datagram) = datagram {
         fragment::join(host, datagram, is_inner, packet);
+        packet.marks = marks::FRAGMENTED;
     } else if let Some(more) =
         packet.end.saturating_sub(headers_end + 1).checked_div(host.segment_len())
     {

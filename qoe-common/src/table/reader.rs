@@ -4,8 +4,8 @@
 //! that may have found it has finished, its value is final and [`Reader::release`] frees the slot.
 
 use super::{
-    BITMAP, FREE, KIND, Key, LIVE, MAX_PROBES, OCCUPIED, PHASE, PROBE_SHIFT, Probes, REFUSED, Slot,
-    Table, WARNED, retrace,
+    BITMAP, FREE, KIND, Key, LIVE, MARKS_SHIFT, MAX_PROBES, OCCUPIED, PHASE, PROBE_SHIFT, Probes,
+    REFUSED, Slot, Table, WARNED, retrace,
 };
 use crate::shared::Word64;
 
@@ -14,6 +14,12 @@ const RETIRED: u32 = 3 << 28;
 impl<const N: usize, V> Slot<N, V> {
     pub fn key(&self) -> Key<N> {
         Key { kind: self.state.get() & KIND, words: self.words.each_ref().map(Word64::get) }
+    }
+
+    /// Clears marks. False if the slot changed meanwhile.
+    pub fn unmark(&self, marks: u32) -> bool {
+        let state = self.state.get();
+        self.state.replace(state, state & !(marks << MARKS_SHIFT))
     }
 
     pub fn is_live(&self) -> bool {

@@ -32,6 +32,7 @@ pub struct Anchored {
     /// next reading has set it.
     floor: Option<i64>,
     last_counts: [u64; 2],
+    readings_without_match: u32,
     /// Newest first. Reordering can make a second's losses negative.
     seconds: VecDeque<Tally>,
 }
@@ -56,10 +57,12 @@ impl Anchored {
         }
         // A recording that has yet to start holds nothing from before.
         let floor = *self.floor.get_or_insert(counts[0].cast_signed());
+        self.readings_without_match = self.readings_without_match.saturating_add(1);
         let [near, far] = readings?;
         for new in matches(near, far) {
             if new.sent_index > self.matches.front().map_or(floor, |newest| newest.sent_index) {
                 self.matches.push_front(new);
+                self.readings_without_match = 0;
             }
         }
         self.matches.truncate(HISTORY_LEN);
@@ -86,6 +89,16 @@ impl Anchored {
             seconds: self.seconds.len() as f64,
             end_packet,
         })
+    }
+
+    /// Whether anchors have matched lately, even if too few yet for a measurement.
+    pub fn is_matching(&self) -> bool {
+        !self.matches.is_empty() && self.readings_without_match < 3
+    }
+
+    /// What the latest measurement added to the window.
+    pub fn newest(&self) -> Tally {
+        self.seconds.front().copied().unwrap_or_default()
     }
 
     /// The last one, two, three seconds and so on, without what reordering can explain.

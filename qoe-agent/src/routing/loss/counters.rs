@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use super::{Tally, running_sums, slide};
+use super::{RETENTION, Tally, running_sums, slide};
 use crate::config::PendingLoss;
 use crate::estimate::Loss;
 use crate::routing::round::Transit;
@@ -40,7 +40,6 @@ struct Second {
     lost: u64,
     /// Missing, but few enough to be still in flight.
     pending: u64,
-    receiver_surplus: u64,
 }
 
 impl Second {
@@ -56,6 +55,9 @@ pub struct Ledger {
     bank: u64,
     /// Readings since a packet that had been missing last turned up.
     steady_seconds: u32,
+    /// How many have turned up in the present run of readings, and in the longest run lately.
+    swing: u64,
+    largest_swing: f64,
 }
 
 /// The chance that a packet which has been pending for this long is lost, as the paper measured it.
@@ -72,8 +74,8 @@ impl Ledger {
     /// delay jitter or, for a bursty sender, the largest swing that has been seen.
     pub fn allowance(&self, sent: u64, delay_jitter_seconds: f64) -> u64 {
         #[expect(clippy::cast_sign_loss, reason = "neither factor is negative")]
-        let by_rate = (sent as f64 * delay_jitter_seconds).ceil() as u64;
-        self.seconds.iter().map(|second| second.receiver_surplus).fold(by_rate.max(1), u64::max)
+        let by_rate = (sent as f64 * delay_jitter_seconds).max(self.largest_swing).ceil() as u64;
+        by_rate.max(1)
     }
 
     /// Enters one second. Up to `allowance` missing packets stay pending. Returns the second
@@ -81,6 +83,9 @@ impl Ledger {
     pub fn add(&mut self, sent: u64, missing: i64, allowance: u64) -> Option<Tally> {
         let receiver_surplus = missing.min(0).unsigned_abs();
         self.steady_seconds = if missing < 0 { 0 } else { self.steady_seconds.saturating_add(1) };
+        self.swing =
+            if missing < 0 { (self.swing + receiver_surplus).min(sent.max(64)) } else { 0 };
+        self.largest_swing = (self.largest_swing * RETENTION).max(self.swing as f64);
         let mut surplus = receiver_surplus;
         for second in &mut self.seconds {
             let cancelled = second.pending.min(surplus);
@@ -92,11 +97,8 @@ impl Ledger {
         // A path that duplicates or fragments would otherwise bank enough to hide loss for hours.
         self.bank = (self.bank - paid + surplus).min(sent.max(64));
         let pending = (missing - paid).min(allowance);
-        slide(
-            &mut self.seconds,
-            Second { sent, lost: missing - paid - pending, pending, receiver_surplus },
-        )
-        .map(|old| old.tally())
+        slide(&mut self.seconds, Second { sent, lost: missing - paid - pending, pending })
+            .map(|old| old.tally())
     }
 
     /// A surplus on one route says nothing of another.

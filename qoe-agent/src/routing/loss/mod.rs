@@ -15,6 +15,9 @@ pub use sequence::Sequence;
 /// Readings in the window.
 const WINDOW_LEN: usize = 8;
 
+/// What is remembered beyond the window fades by this each second: a time constant of five minutes.
+pub const RETENTION: f64 = 1.0 - 1.0 / 300.0;
+
 /// Packets and the separate losses among them: what a decision to re-route rests on.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Tally {

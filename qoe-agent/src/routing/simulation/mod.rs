@@ -10,12 +10,14 @@ use crate::hints::Action;
 use crate::report::LossSource;
 
 const SEEDS: std::ops::Range<u64> = 0..10;
-const LAN: Link = Link { loss: 0.0, delay_ns: 20_000, jitter_ns: 0, reordering: 0.0 };
+const LAN: Link =
+    Link { loss: 0.0, delay_ns: 20_000, jitter_ns: 0, reordering: 0.0, spacing_ns: 0 };
 const WAN: Link = Link {
     loss: 0.0,
     delay_ns: 15 * MILLISECOND_NS,
     jitter_ns: 2 * MILLISECOND_NS,
     reordering: 0.01,
+    spacing_ns: 0,
 };
 
 fn wide_area(seed: u64, config: &str) -> World {
@@ -172,9 +174,13 @@ fn a_route_change_is_not_loss() {
                 for _ in 0..change {
                     world.run(1);
                     assert_eq!(route_losses(&world), [Some(0.0); 2], "seed {seed}");
-                    assert!(world.qoe(flow).unwrap().loss_ratio.0 == 0.0, "seed {seed}");
+                    assert!(
+                        world.qoe(flow).is_none_or(|qoe| qoe.loss_ratio.0 == 0.0),
+                        "seed {seed}"
+                    );
                 }
             }
+            assert!(world.qoe(flow).is_some());
             assert_eq!(*world.planner.routed()[&world.flows[flow].tuple].route, *"route2");
         }
     }
@@ -342,4 +348,57 @@ fn hints_are_renewed_and_then_withdrawn_and_bulk_gets_no_score() {
         .map(|route| (route.residual_bps.unwrap() + 500_000) / 1_000_000)
         .collect();
     assert_eq!(residuals, [98, 96]);
+}
+
+#[test]
+fn bursts_that_wait_in_a_queue_are_not_route_loss() {
+    for seed in SEEDS {
+        let mut world = World::new(seed, ROUTES, Link { spacing_ns: 480_000, ..LAN });
+        world.start(Kind::Background, 3_000_000, 300 + seed * 5);
+        for _ in 0..120 {
+            world.run(1);
+            assert!(route_losses(&world)[0].is_none_or(|loss| loss == 0.0), "seed {seed}");
+        }
+        assert!(route_losses(&world)[0].is_some());
+    }
+}
+
+#[test]
+fn a_route_that_has_never_delivered_is_left_and_then_avoided() {
+    for kind in [Kind::Rtp, Kind::Opaque, Kind::Bulk] {
+        let mut world = World::new(1, ROUTES, LAN);
+        world.links[0].loss = 1.0;
+        let first = world.start(kind, 10_000_000, 1);
+        world.run(5);
+        assert_eq!(world.flows[first].route, 1, "{kind:?}");
+        let second = world.start(Kind::Rtp, 2_500_000, 1);
+        assert_eq!(world.flows[second].route, 1);
+    }
+}
+
+#[test]
+fn a_link_that_goes_down_is_left_at_once_even_during_a_hold_down() {
+    let mut world = World::new(1, ROUTES, LAN).with_background();
+    let flow = world.start(Kind::Rtp, 2_500_000, 1);
+    world.run(3);
+    world.links[0].loss = 0.02;
+    world.run(4);
+    assert_eq!(world.flows[flow].route, 1);
+    world.cut(2);
+    world.run(1);
+    assert_eq!((world.flows[flow].route, route_losses(&world)[1]), (0, None));
+}
+
+#[test]
+fn a_route_whose_agent_stays_silent_is_left_for_a_clean_one() {
+    let mut world = World::new(1, ROUTES, LAN).with_background();
+    world.start(Kind::Background, 20_000_000, 1);
+    world.run(3);
+    let flow = world.start(Kind::Rtp, 2_500_000, 1);
+    world.run(3);
+    world.set_agent("m", true, false);
+    world.run(14);
+    assert_eq!(world.flows[flow].route, 1);
+    world.run(1);
+    assert_eq!(world.flows[flow].route, 0);
 }

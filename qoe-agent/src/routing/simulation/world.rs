@@ -50,6 +50,8 @@ pub struct Link {
     pub jitter_ns: u64,
     /// The share of packets that are held back by up to three others.
     pub reordering: f64,
+    /// The time that a packet takes to leave a queue in front of the link.
+    pub spacing_ns: u64,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -90,6 +92,7 @@ struct Place {
     counters: BTreeMap<usize, Counter>,
     incarnation: u32,
     is_down: bool,
+    has_no_carrier: bool,
     clock_offset_ns: u64,
 }
 
@@ -222,6 +225,11 @@ impl World {
         }
     }
 
+    pub fn cut(&mut self, hop: usize) {
+        self.links[hop].loss = 1.0;
+        self.places[self.planner.topology().hops[hop].from].has_no_carrier = true;
+    }
+
     pub fn qoe(&self, flow: usize) -> Option<Qoe> {
         self.planner.routed().get(&self.flows[flow].tuple)?.qoe?.ok()
     }
@@ -307,6 +315,7 @@ impl World {
 
     fn read_place(&mut self, place: usize, wanted: &BTreeMap<FiveTuple, Detail>) -> PlaceReading {
         let (place, mut reading) = (&mut self.places[place], PlaceReading::default());
+        reading.is_down = place.has_no_carrier;
         reading.rate_bps = Some(place.counters.values().map(|counter| counter.rate_bps).sum());
         for (&flow, counter) in &mut place.counters {
             let tuple = self.flows[flow].tuple;
@@ -394,8 +403,8 @@ impl World {
             return;
         }
         let wander_ns = (self.now_ns / 37 % (2 * link.jitter_ns + 1)).abs_diff(link.jitter_ns);
-        let mut arrival_ns =
-            (self.now_ns + link.delay_ns + wander_ns).max(self.last_arrivals_ns[hop] + 1);
+        let mut arrival_ns = (self.now_ns + link.delay_ns + wander_ns)
+            .max(self.last_arrivals_ns[hop] + 1 + link.spacing_ns);
         self.last_arrivals_ns[hop] = arrival_ns;
         if self.random.random_bool(link.reordering) {
             arrival_ns += self
