@@ -122,7 +122,7 @@ fn an_outage_of_a_fast_young_stream_is_loss() {
 fn recent_gaps_are_not_yet_settled() {
     let tracker = track([1, 2, 4, 5, 6, 7, 8, 11, 12]);
     let settled = tracker.settled(4);
-    assert_eq!((tracker.counts.lost, settled.lost, settled.bursts), (3, 1, 1));
+    assert_eq!((tracker.counts.lost, settled.expected, settled.lost, settled.bursts), (3, 8, 1, 1));
 }
 
 /// Packets that are each lost, repeated or delayed by less than the tracker's history.

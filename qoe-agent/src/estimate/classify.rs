@@ -123,7 +123,7 @@ fn is_video(window: &Window, clock_hz: Option<f64>) -> bool {
     let frames = window.change(|sample| sample.cadence.frames) as f64;
     let per_frame = |count: u64| count as f64 / frames;
     let datagrams_per_frame =
-        per_frame(window.change(|sample| sample.sequence.expected - sample.sequence.lost));
+        per_frame(window.change(|sample| sample.datagrams - sample.sequence.duplicates));
     if datagrams_per_frame >= 2.0
         && per_frame(window.change(|sample| sample.payload_bytes)) >= 1500.0
     {

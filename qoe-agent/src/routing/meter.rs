@@ -63,7 +63,7 @@ impl Meter {
     }
 
     pub fn add(&mut self, round: &Round, route: &Route, flow: &FiveTuple, policy: &RoutingPolicy) {
-        let Some(transit) = round.transit(route.first_place, route.last_place, flow, true) else {
+        let Some(transit) = round.along(&route.path_of(*flow)) else {
             *self = Self::new(self.choice);
             return;
         };

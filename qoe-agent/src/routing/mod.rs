@@ -39,7 +39,7 @@ use crate::report::{FiveTuple, Routed};
 use newcomers::Newcomers;
 use planner::Planner;
 use poll::Poller;
-use round::Round;
+use round::{Path, Query, Round};
 
 /// Rounds run between snapshots, so that each finds the other's results fresh.
 const ROUND_DELAY: Duration = Duration::from_millis(500);
@@ -87,12 +87,12 @@ impl Head {
 
     async fn run(mut self, mut poller: Poller, arrivals: Arrivals) -> Result<()> {
         let mut arrivals = arrivals.listen().context("cannot wait for arrivals")?;
-        let (queries, mut to_read) = mpsc::channel(1);
+        let (queries, mut to_read) = mpsc::channel::<(Query, Vec<Path>)>(1);
         let (results, mut rounds) = mpsc::channel(1);
         // A slow peer delays only this loop, never a tentative or first-stage hint.
         let polling = async move {
-            while let Some(query) = to_read.recv().await {
-                let _ = results.send(poller.read(&query).await).await;
+            while let Some((query, counted)) = to_read.recv().await {
+                let _ = results.send(poller.read(&query, &counted).await).await;
             }
         };
         let (mut newcomers, mut reports) = (Newcomers::default(), self.local.reports.clone());
@@ -114,7 +114,7 @@ impl Head {
                 }
                 () = sleep_until(round_due.unwrap_or_else(tokio::time::Instant::now)), if round_due.is_some() && !is_polling => {
                     (round_due, is_polling) = (None, true);
-                    queries.try_send(self.planner.query())?;
+                    queries.try_send((self.planner.query(), self.planner.counted_paths()))?;
                 }
                 Some(round) = rounds.recv() => {
                     is_polling = false;

@@ -9,13 +9,13 @@ use super::local::LocalFlow;
 use super::network::{Booking, Network, RouteLoss, RouteStatus};
 use super::plan::{Nature, Plan};
 use super::reroute::Review;
-use super::round::{Query, Round};
+use super::round::{Path, Query, Round};
 use super::topology::Topology;
 use crate::config::{Config, RoutingPolicy, VideoRule};
 use crate::estimate::g1071::Model;
 use crate::estimate::{SILENCE_NS, Video};
 use crate::hints::{Action, Advice};
-use crate::report::{FiveTuple, Routed};
+use crate::report::{FiveTuple, LossSource, Routed};
 use crate::units::{Bitrate, LossRatio};
 
 /// The most flows that have a hint at once. Further ones get none.
@@ -150,6 +150,17 @@ impl Planner {
             }
         }
         query
+    }
+
+    /// The flows whose score rests on counters alone, and so on how tightly those are read.
+    pub fn counted_paths(&self) -> Vec<Path> {
+        let is_counted = |plan: &Plan| {
+            plan.meter.latest().is_some_and(|latest| latest.source == LossSource::Counters)
+        };
+        let counted = self.plans.iter().filter(|(_, plan)| is_counted(plan));
+        counted
+            .filter_map(|(&flow, plan)| Some(self.topology().routes[plan.actual?].path_of(flow)))
+            .collect()
     }
 
     /// Stage 2: takes in one second's readings, and the routable flows that this agent sees.

@@ -1,11 +1,15 @@
 //! Reads one round from this agent and its peers.
 
+use std::collections::BTreeMap;
+
 use futures_util::future::join_all;
 
-use super::round::{Pass, PlaceReading, Query, Round};
+use super::round::{Pass, Path, PlaceReading, Query, Round};
 use super::topology::Place;
 use crate::peer::format::{Detail, FlowQuery, PointQuery, Reply, Request, Side, VERSION};
 use crate::peer::{Local, Peer};
+
+const RETAKES: u32 = 2;
 
 pub struct Poller {
     pub local: Local,
@@ -21,13 +25,45 @@ enum Scope {
 }
 
 impl Poller {
-    pub async fn read(&mut self, query: &Query) -> Round {
+    /// A packet that is sent during the reads can hide a lost one until the next round, so such
+    /// of the `counted` paths are read again.
+    pub async fn read(&mut self, query: &Query, counted: &[Path]) -> Round {
+        let mut round = self.read_once(query).await;
+        for _ in 0..RETAKES {
+            let uncertainty = |round: &Round, path: &Path| {
+                round.along(path).map_or(0, |transit| transit.uncertainty())
+            };
+            let uncertain: Vec<_> =
+                counted.iter().filter(|path| uncertainty(&round, path) > 0).collect();
+            // A silent peer would cost another timeout.
+            if uncertain.is_empty() || round.during.iter().any(Option::is_none) {
+                break;
+            }
+            let mut query: Query = vec![BTreeMap::new(); self.places.len()];
+            for path in &uncertain {
+                for place in [path.from, path.to] {
+                    query[place].entry(path.flow).or_default();
+                }
+            }
+            let again = self.read_once(&query).await;
+            for path in uncertain {
+                let tighter = again
+                    .along(path)
+                    .filter(|transit| transit.uncertainty() < uncertainty(&round, path));
+                round.retaken.extend(tighter.map(|transit| (*path, transit)));
+            }
+        }
+        round
+    }
+
+    async fn read_once(&mut self, query: &Query) -> Round {
         // A peer that fails is left out of the rest of the round, so it costs one timeout.
         let mut has_failed = vec![false; self.peers.len()];
         Round {
             before: self.pass(query, Scope::Senders, &mut has_failed).await,
             during: self.pass(query, Scope::Everything, &mut has_failed).await,
             after: self.pass(query, Scope::Senders, &mut has_failed).await,
+            ..Round::default()
         }
     }
 

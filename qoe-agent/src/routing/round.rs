@@ -11,6 +11,14 @@ use crate::report::FiveTuple;
 /// For each place, the flows to read there.
 pub type Query = Vec<BTreeMap<FiveTuple, Detail>>;
 
+/// A flow between two places.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Path {
+    pub flow: FiveTuple,
+    pub from: usize,
+    pub to: usize,
+}
+
 #[derive(Debug, Default)]
 pub struct PlaceReading {
     pub is_down: bool,
@@ -29,6 +37,8 @@ pub struct Round {
     pub during: Pass,
     /// Egress places only.
     pub after: Pass,
+    /// Tighter readings of whole routes, taken again for flows that have only counters.
+    pub retaken: HashMap<Path, Transit>,
 }
 
 /// A flow's counters at the two ends of a hop or route.
@@ -39,6 +49,13 @@ pub struct Transit {
     /// Bounds on sent less received, at the instant when the receiver was read.
     pub least_missing: i64,
     pub most_missing: i64,
+}
+
+impl Transit {
+    /// The packets that were sent while the counters were being read.
+    pub const fn uncertainty(&self) -> i64 {
+        self.most_missing - self.least_missing
+    }
 }
 
 fn flow_in<'a>(pass: &'a Pass, place: usize, flow: &FiveTuple) -> Option<&'a FlowReading> {
@@ -82,6 +99,14 @@ impl Round {
                 most_missing: after.packets.cast_signed() - received.packets.cast_signed(),
             }
         })
+    }
+
+    /// The tightest reading of a path that the flow must follow to its end.
+    pub fn along(&self, path: &Path) -> Option<Transit> {
+        self.retaken
+            .get(path)
+            .copied()
+            .or_else(|| self.transit(path.from, path.to, &path.flow, true))
     }
 
     /// Whether the flow has passed the place since the previous round; `None` if it did not answer.

@@ -4,8 +4,10 @@ use std::net::IpAddr;
 
 use anyhow::{Context, Result, ensure};
 
+use super::round::Path;
 use crate::config::{Config, Name, Prefix, Site};
 use crate::peer::format::Side;
+use crate::report::FiveTuple;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Place {
@@ -29,6 +31,12 @@ pub struct Route {
     pub hops: Vec<usize>,
     pub first_place: usize,
     pub last_place: usize,
+}
+
+impl Route {
+    pub const fn path_of(&self, flow: FiveTuple) -> Path {
+        Path { flow, from: self.first_place, to: self.last_place }
+    }
 }
 
 /// Routes refer to hops and hops to places by index. Routes may share both.

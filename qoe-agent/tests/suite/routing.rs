@@ -305,12 +305,11 @@ fn both_ends_of_a_hop_may_be_on_one_machine() {
     );
     let flow = json!({"protocol": 17, "src": Line::SENDER, "src_port": socket.local_addr().unwrap().port(), "dst": "198.19.0.2", "dst_port": 5004});
     let point = |name: &str| json!({"interface": name, "direction": "ingress", "flows": [{"flow": flow, "sequence": {"ssrc": 7}}]});
-    let reply: Value = serde_json::from_str(
-        &ask(&json!({"version": 1, "points": [point("in0"), point("none")]}).to_string()).1,
-    )
-    .unwrap();
-    assert_has(&reply["points"][0]["flows"][0]["sequence"], &json!({"expected": sent, "lost": 0}));
-    assert!(reply["points"][1].is_null());
+    let request = json!({"version": 1, "points": [point("in0"), point("none")]}).to_string();
+    let read = || serde_json::from_str::<Value>(&ask(&request).1).unwrap()["points"].take();
+    let settled = json!({"expected": sent, "lost": 0, "bursts": 0, "datagrams": sent});
+    eventually_eq(|| read()[0]["flows"][0]["sequence"].take(), &settled);
+    assert!(read()[1].is_null());
 }
 
 #[test]

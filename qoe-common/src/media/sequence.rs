@@ -229,12 +229,14 @@ impl SequenceTracker {
         self.arrived[usize::from(sequence / 64) % WORDS] |= 1 << (sequence % 64);
     }
 
-    /// The counts without the gaps among the newest `depth` numbers, which may yet be filled.
+    /// The counts as of `depth` numbers ago, since gaps among the newest may yet be filled.
     pub fn settled(&self, depth: u16) -> SequenceCounts {
         let mut counts = self.counts;
-        for behind in 0..depth.min(self.known).min(HISTORY) {
+        for behind in 0..depth.min(self.known.saturating_sub(1)).min(HISTORY) {
             let sequence = self.highest.wrapping_sub(behind);
-            if !self.has_arrived(sequence) {
+            if self.has_arrived(sequence) {
+                counts.expected = counts.expected.saturating_sub(1).max(counts.lost);
+            } else {
                 let starts_burst = self.has_arrived(sequence.wrapping_sub(1));
                 counts = counts.without(1, starts_burst.into());
             }

@@ -14,7 +14,6 @@ use super::{Scale, side_by_side};
 
 const BITRATE_BPS: u64 = 2_500_000;
 const PICTURE: Picture = ("720x480", 30);
-const WINDOW_PACKETS: usize = 2083;
 /// Measuring starts once a whole window has passed.
 const WARM_UP_SECONDS: u64 = 11;
 const SOURCES: [(&str, u16); 3] = [("sequence", 5004), ("anchored", 5006), ("counters", 5008)];
@@ -102,13 +101,13 @@ fn measure(scale: Scale, loss: f64, pending: &str) -> Result<[Series; 4]> {
     let score_at = |loss| score(BITRATE_BPS as f64, PICTURE, loss);
     for second in 1..WARM_UP_SECONDS + scale.seconds {
         sleep_until(start, second as f64);
-        let banked_loss =
+        let (banked_loss, packets) =
             bank.read(&testbed.network, receivers[2].stream.source_port, SOURCES[2].1)?;
-        let recent_loss = receivers[2].recent_loss(WINDOW_PACKETS)?;
         let Some(time) = second.checked_sub(WARM_UP_SECONDS).map(|time| time as f64) else {
             continue;
         };
-        series[3].push([time, score_at(Loss::scattered(banked_loss))?, score_at(recent_loss)?]);
+        let true_loss = wait_for("the viewer", || receivers[2].loss(packets.clone()).map(Some))?;
+        series[3].push([time, score_at(Loss::scattered(banked_loss))?, score_at(true_loss)?]);
         for ((receiver, (name, port)), series) in receivers.iter_mut().zip(SOURCES).zip(&mut series)
         {
             let qoe = testbed

@@ -1,6 +1,7 @@
 //! The two methods that the paper compares itself with.
 
 use std::collections::VecDeque;
+use std::ops::Range;
 
 use anyhow::Result;
 use qoe_lab::{TwoRoutes, http};
@@ -60,8 +61,13 @@ pub struct BankAlone {
 }
 
 impl BankAlone {
-    /// The loss over the last eight readings.
-    pub fn read(&mut self, network: &TwoRoutes, source_port: u16, port: u16) -> Result<f64> {
+    /// The loss over the last eight readings, and the packets that they cover.
+    pub fn read(
+        &mut self,
+        network: &TwoRoutes,
+        source_port: u16,
+        port: u16,
+    ) -> Result<(f64, Range<usize>)> {
         let flow = json!({"protocol": 17, "src": TwoRoutes::SENDER, "src_port": source_port, "dst": TwoRoutes::VIEWER, "dst_port": port});
         let packets = |edge, direction: &str| {
             let request = json!({"version": 1, "points": [{"interface": "wan1", "direction": direction, "flows": [{"flow": flow}]}]});
@@ -79,6 +85,7 @@ impl BankAlone {
             self.seconds.truncate(8);
         }
         let sum = |column: usize| self.seconds.iter().map(|second| second[column]).sum::<f64>();
-        Ok(sum(1) / sum(0).max(1.0))
+        #[expect(clippy::cast_sign_loss, reason = "counts")]
+        Ok((sum(1) / sum(0).max(1.0), (sent - sum(0)) as usize..sent as usize))
     }
 }

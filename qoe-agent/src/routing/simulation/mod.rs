@@ -74,10 +74,8 @@ fn sequence_and_anchors_count_the_very_packets_that_were_lost() {
                 qoe.window_end_packet.unwrap() - qoe.window_packets..qoe.window_end_packet.unwrap();
             let lost =
                 world.flows[flow].dropped.iter().filter(|index| window.contains(index)).count();
-            // A gap among the newest sequence numbers waits a second in case it is reordering.
-            let tolerance = if kind == Kind::Rtp { 2.01 } else { 0.01 };
             assert!(
-                (qoe.loss_ratio.0 * qoe.window_packets as f64 - lost as f64).abs() < tolerance,
+                (qoe.loss_ratio.0 * qoe.window_packets as f64 - lost as f64).abs() < 0.01,
                 "seed {seed}: {qoe:?}, {lost}"
             );
         }

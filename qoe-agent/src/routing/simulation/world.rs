@@ -262,6 +262,7 @@ impl World {
                 before: self.read(&query, false),
                 during: self.read(&query, true),
                 after: self.read(&query, false),
+                ..Round::default()
             };
             self.planner.second(round, &self.local_flows(), self.now_ns);
             self.follow_hints();
