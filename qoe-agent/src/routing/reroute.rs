@@ -96,14 +96,13 @@ impl Review<'_> {
             .meter
             .latest()
             .filter(|_| plan.actual == Some(here.route) && !self.has_upstream_loss);
-        let (evidence, loss, burst_length) = match own {
-            Some(own) => (plan.meter.evidence(), own.loss.ratio, own.loss.burst_length),
-            None => (
-                self.network.evidence(here.route),
-                here.loss.ratio().unwrap_or(LossRatio(0.0)),
-                1.0,
-            ),
+        let (loss, burst_length) = match own {
+            Some(own) => (own.loss.ratio, own.loss.burst_length),
+            None => (here.loss.ratio().unwrap_or(LossRatio(0.0)), 1.0),
         };
+        // Other traffic on the route can confirm a slow flow's first loss sooner than its second would.
+        let mut evidence = self.network.evidence(here.route);
+        evidence.extend(own.map(|_| plan.meter.evidence()).unwrap_or_default());
         let mos = plan.video()?.mos(self.model, loss, burst_length)?;
         // A flow may go to a full route only if no route has room, its own included.
         let none_has_room = self.prospects.iter().all(|prospect| !prospect.has_room);

@@ -227,7 +227,7 @@ fn a_route_that_starts_losing_is_left_within_three_seconds() {
         });
         // Random loss of 1% spares a whole two seconds of this stream now and then.
         let in_time = in_time.count();
-        assert!(in_time >= 95, "{kind:?} at {loss}: {in_time} of 100");
+        assert!(in_time >= 98, "{kind:?} at {loss}: {in_time} of 100");
     }
 }
 
