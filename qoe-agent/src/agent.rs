@@ -29,7 +29,7 @@ impl Agent {
     /// Attaches and listens in the calling thread's network namespace.
     pub async fn start(config: Config) -> Result<Self> {
         // Whatever can be wrong with the configuration shows before any interface is touched.
-        Topology::new(&config)?;
+        let topology = Topology::new(&config)?;
         let token = Token::read_if_given(config.token_file.as_deref())?;
         let webhook = config.webhook.as_ref().map(Client::new).transpose().context("webhook")?;
         let peers = Head::peers(&config)?;
@@ -90,7 +90,8 @@ impl Agent {
             }
         })?;
         if !config.route.is_empty() {
-            agent.spawn("routing", Head::start(config, local, peers, arrivals, hints, view)?)?;
+            let head = Head::start(config, topology, local, peers, arrivals, hints, view);
+            agent.spawn("routing", head)?;
         }
         Ok(agent)
     }

@@ -14,7 +14,7 @@ use qoe_common::key::{Direction, FlowKey, Point};
 use serde::Serialize;
 pub use tuple::FiveTuple;
 
-const UDP: u8 = 17;
+pub const UDP: u8 = 17;
 
 #[derive(Debug, Default)]
 pub struct Report {

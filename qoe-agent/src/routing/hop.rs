@@ -8,14 +8,13 @@ use std::collections::HashMap;
 use super::loss::{Anchored, Difference, Ledger, RETENTION, Tally};
 use super::round::Round;
 use super::topology::Topology;
-use crate::report::FiveTuple;
+use crate::report::{FiveTuple, UDP};
 
 /// Fewer packets in the window say nothing of a hop.
 pub const MIN_PACKETS: f64 = 50.0;
 /// Anchors cost each packet of a flow a hash and a clock read, so only this many flows have them.
 const ANCHORED_SAMPLES: usize = 8;
 const TRIAL_ROUNDS: u32 = 4;
-const UDP: u8 = 17;
 
 /// From worst to best.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -35,24 +34,15 @@ struct Sample {
     rounds: u32,
 }
 
-/// The flows that one method measures, added up.
-#[derive(Debug, Default)]
-struct Account {
-    ledger: Ledger,
-    allowance: u64,
+/// Returns the second that leaves the window.
+fn enter(ledger: &mut Ledger, (sent, missing): (u64, i64), delay_jitter_seconds: f64) -> Tally {
+    ledger.revise_allowance(sent, delay_jitter_seconds);
+    // A hop is judged only by whether its missing packets outgrow the allowance, so all stay pending.
+    ledger.add(sent, missing, u64::MAX).unwrap_or_default()
 }
 
-impl Account {
-    /// Returns the second that leaves the window.
-    fn add(&mut self, (sent, missing): (u64, i64), delay_jitter_seconds: f64) -> Tally {
-        self.allowance = self.ledger.allowance(sent, delay_jitter_seconds);
-        // A hop is judged only by whether its missing packets outgrow the allowance, so all stay pending.
-        self.ledger.add(sent, missing, u64::MAX).unwrap_or_default()
-    }
-
-    fn window(&self) -> Tally {
-        self.ledger.evidence(self.allowance).last().unwrap_or_default()
-    }
+fn window(ledger: &Ledger) -> Tally {
+    ledger.evidence().last().unwrap_or_default()
 }
 
 #[derive(Debug, Default)]
@@ -61,8 +51,8 @@ pub struct HopMonitor {
     /// The flows to read in the next round, busiest first.
     busiest: Vec<FiveTuple>,
     samples: HashMap<FiveTuple, Sample>,
-    by_anchors: Account,
-    by_counters: Account,
+    by_anchors: Ledger,
+    by_counters: Ledger,
     /// Of the seconds that have left the window.
     earlier: Tally,
     earlier_clean_packets: f64,
@@ -100,12 +90,12 @@ impl HopMonitor {
 
         let left = if self.health == Health::Up {
             let left = [
-                self.by_anchors.add(by_anchors, 0.0),
-                self.by_counters.add(by_counters, delay_jitter_seconds),
+                enter(&mut self.by_anchors, by_anchors, 0.0),
+                enter(&mut self.by_counters, by_counters, delay_jitter_seconds),
             ];
             left[usize::from(!self.trusts_anchors())]
         } else {
-            let all = self.account().ledger.outstanding();
+            let all = self.ledger().outstanding();
             (self.by_anchors, self.by_counters) = Default::default();
             all
         };
@@ -163,30 +153,30 @@ impl HopMonitor {
     /// To counters a filling queue looks like loss, so they speak only where anchors cannot: for
     /// too few packets, or for a hop that delivers next to none.
     fn trusts_anchors(&self) -> bool {
-        self.by_anchors.window().packets >= MIN_PACKETS && self.by_counters.window().ratio() <= 0.5
+        window(&self.by_anchors).packets >= MIN_PACKETS && window(&self.by_counters).ratio() <= 0.5
     }
 
-    fn account(&self) -> &Account {
+    fn ledger(&self) -> &Ledger {
         if self.trusts_anchors() { &self.by_anchors } else { &self.by_counters }
     }
 
     /// The last eight seconds. `None` without traffic or without an answer from both ends.
     pub fn recent(&self) -> Option<Tally> {
-        Some(self.account().window()).filter(|window| window.packets >= MIN_PACKETS)
+        Some(window(self.ledger())).filter(|window| window.packets >= MIN_PACKETS)
     }
 
     pub fn evidence(&self) -> impl Iterator<Item = Tally> {
-        self.account().ledger.evidence(self.account().allowance)
+        self.ledger().evidence()
     }
 
     /// The last few minutes, every missing packet counted.
     pub fn record(&self) -> Tally {
-        self.earlier + self.account().ledger.outstanding()
+        self.earlier + self.ledger().outstanding()
     }
 
     /// The packets since the last one went missing.
     pub fn clean_packets(&self) -> f64 {
-        let window = self.account().ledger.outstanding();
+        let window = self.ledger().outstanding();
         if window.losses > 0.0 { 0.0 } else { self.earlier_clean_packets + window.packets }
     }
 }

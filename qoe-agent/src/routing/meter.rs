@@ -17,7 +17,6 @@ pub struct Meter {
     anchored: Anchored,
     difference: Option<Difference>,
     ledger: Ledger,
-    allowance: u64,
     /// Seconds of the window that were spent on the present route.
     seconds_on_route: usize,
     /// Set once a flow that should have had sequence numbers at the far end did not.
@@ -37,8 +36,8 @@ impl Meter {
         self.latest.as_ref().filter(|_| self.age < 3)
     }
 
-    /// What to ask of the route's first and last place.
-    pub fn details(&self, carriage: Carriage) -> [Detail; 2] {
+    /// What to ask of the route's last place. The first is asked only for the anchors.
+    pub fn detail(&self, carriage: Carriage) -> Detail {
         let numbered = match carriage {
             Carriage::Rtp { ssrc } => Some(Numbered::Ssrc(ssrc)),
             Carriage::MpegTs => Some(Numbered::Mpegts),
@@ -50,7 +49,7 @@ impl Meter {
             SourceChoice::Anchored => (None, true),
             SourceChoice::Counters => (None, false),
         };
-        [Detail { sequence: None, anchors }, Detail { sequence, anchors }]
+        Detail { sequence, anchors }
     }
 
     /// The flow has changed route. Its viewer still remembers the old one, so the window stays.
@@ -86,8 +85,8 @@ impl Meter {
             return;
         }
         (self.seconds_on_route, self.age) = (self.seconds_on_route + 1, 0);
-        self.allowance = self.ledger.allowance(sent, policy.delay_jitter.0.as_secs_f64());
-        self.ledger.add(sent, missing, self.allowance);
+        let allowance = self.ledger.revise_allowance(sent, policy.delay_jitter.0.as_secs_f64());
+        self.ledger.add(sent, missing, allowance);
         self.needs_anchors |= by_sequence.is_none() && sent > 0 && self.seconds_on_route > 1;
         let by_counters = self.ledger.loss(policy.pending_loss).map(|loss| Measurement {
             loss,
@@ -118,7 +117,7 @@ impl Meter {
         match self.latest().map(|latest| latest.source) {
             Some(LossSource::Sequence) => self.sequence.evidence().take(len).collect(),
             Some(LossSource::Anchored) => self.anchored.evidence().take(len).collect(),
-            Some(LossSource::Counters) => self.ledger.evidence(self.allowance).take(len).collect(),
+            Some(LossSource::Counters) => self.ledger.evidence().take(len).collect(),
             Some(LossSource::Route) | None => Vec::new(),
         }
     }

@@ -60,7 +60,6 @@ pub struct Head {
     planner: Planner,
     hints: Arc<HintLog>,
     view: watch::Sender<Arc<View>>,
-    peers: Vec<(Name, bool)>,
 }
 
 impl Head {
@@ -71,18 +70,19 @@ impl Head {
     /// The future gives hints until it is dropped.
     pub fn start(
         config: Config,
+        topology: Topology,
         local: Local,
         peers: Vec<Peer>,
         arrivals: Arrivals,
         hints: Arc<HintLog>,
         view: watch::Sender<Arc<View>>,
-    ) -> Result<impl Future<Output = Result<()>>> {
-        let planner = Planner::new(&config, Topology::new(&config)?);
+    ) -> impl Future<Output = Result<()>> {
+        let planner = Planner::new(&config, topology);
         let poller =
             Poller { local: local.clone(), peers, places: planner.topology().places.clone() };
-        let mut head = Self { config, local, planner, hints, view, peers: Vec::new() };
-        head.publish();
-        Ok(head.run(poller, arrivals))
+        let head = Self { config, local, planner, hints, view };
+        head.publish(Vec::new());
+        head.run(poller, arrivals)
     }
 
     async fn run(mut self, mut poller: Poller, arrivals: Arrivals) -> Result<()> {
@@ -149,18 +149,18 @@ impl Head {
             let answers = (0..places.len()).filter(|&place| places[place].peer == Some(index));
             Some((peer.name.clone(), answers.map(|place| round.place(place).is_some()).max()?))
         });
-        self.peers = peers.collect();
+        let peers = peers.collect();
         let flows =
             local::flows(&self.planner, &self.local.latest(), self.config.routing.large_flow);
         self.planner.second(round, &flows, kernel::now_ns());
-        self.publish();
+        self.publish(peers);
     }
 
-    fn publish(&mut self) {
+    fn publish(&self, peers: Vec<(Name, bool)>) {
         self.view.send_replace(Arc::new(View {
             routes: self.planner.route_status(),
             routed: Arc::new(self.planner.routed()),
-            peers: self.peers.clone(),
+            peers,
             unhinted_flows: self.planner.refusals,
         }));
     }

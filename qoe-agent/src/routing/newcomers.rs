@@ -122,6 +122,7 @@ impl Newcomers {
             return;
         }
         let rule = VideoRule::first_match(&config.video, flow);
+        let method = config.routing.first_stage_bitrate;
         let streams: Vec<_> = self
             .streams_of(flow)
             .filter_map(|key| Some((key, tables.stream(&key.flow, key.carriage)?.0)))
@@ -144,14 +145,8 @@ impl Newcomers {
                 if key.carriage == Carriage::Datagrams && !is_most_of_flow {
                     return None;
                 }
-                let video = StreamEstimator::first_stage(
-                    key.carriage,
-                    &state,
-                    now_ns,
-                    rule,
-                    config.routing.first_stage_bitrate,
-                )?;
-                let method = config.routing.first_stage_bitrate;
+                let video =
+                    StreamEstimator::first_stage(key.carriage, &state, now_ns, rule, method)?;
                 let payload_bps =
                     method.estimate(state.traffic.early_bytes.map(|bytes| bytes as f64))?.0;
                 let overhead =

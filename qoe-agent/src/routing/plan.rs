@@ -8,9 +8,9 @@ use super::round::Round;
 use super::topology::Topology;
 use crate::config::{RoutingPolicy, SourceChoice};
 use crate::estimate::g1071::Model;
-use crate::estimate::{Loss, Measurement, Video};
+use crate::estimate::{Loss, Measurement, Video, first_stage};
 use crate::report::{FiveTuple, LossSource, NoQoe, Qoe};
-use crate::units::Mos;
+use crate::units::{Mos, seconds};
 
 /// A controller has this long to act on a hint, and the second stage to take over from the first.
 const GRACE_NS: u64 = 3 * SECOND_NS;
@@ -128,7 +128,12 @@ impl Plan {
             };
             #[expect(clippy::cast_sign_loss, reason = "a count")]
             let loss = Loss::new(tally.losses, tally.packets as u64, 1.0)?;
-            Some(Measurement { loss, source: LossSource::Route, seconds: 0.9, end_packet: None })
+            Some(Measurement {
+                loss,
+                source: LossSource::Route,
+                seconds: seconds(first_stage::AGE_NS),
+                end_packet: None,
+            })
         };
         self.qoe = Some(match (self.meter.latest(), is_young.then(by_route).flatten()) {
             (Some(measured), _) => video.qoe(model, measured, &mut self.lowest_mos),

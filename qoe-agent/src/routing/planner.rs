@@ -71,7 +71,7 @@ impl Planner {
 
     /// Stage 0: a probable video has just arrived.
     pub fn arrive(&mut self, flow: FiveTuple, now_ns: u64) {
-        if !self.plans.contains_key(&flow) {
+        if !self.has_plan(&flow) {
             self.place(flow, Nature::Tentative, self.policy.assumed_bitrate.0, now_ns);
         }
     }
@@ -139,13 +139,12 @@ impl Planner {
                     query[place].entry(*flow).or_default();
                 }
                 if let Some(video) = plan.video() {
-                    let (route, [near, far]) =
-                        (&topology.routes[index], plan.meter.details(video.carriage));
-                    for (place, detail) in [(route.first_place, near), (route.last_place, far)] {
-                        let asked = query[place].entry(*flow).or_default();
-                        (asked.sequence, asked.anchors) =
-                            (detail.sequence, asked.anchors || detail.anchors);
-                    }
+                    let (route, detail) =
+                        (&topology.routes[index], plan.meter.detail(video.carriage));
+                    query[route.first_place].entry(*flow).or_default().anchors |= detail.anchors;
+                    let far = query[route.last_place].entry(*flow).or_default();
+                    far.anchors |= detail.anchors;
+                    far.sequence = detail.sequence;
                 }
             }
         }

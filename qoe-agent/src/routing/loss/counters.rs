@@ -53,6 +53,8 @@ pub struct Ledger {
     /// Newest first.
     seconds: VecDeque<Second>,
     bank: u64,
+    /// As last revised.
+    allowance: u64,
     /// Readings since a packet that had been missing last turned up.
     steady_seconds: u32,
     /// How many have turned up in the present run of readings, and in the longest run lately.
@@ -72,10 +74,11 @@ fn lost_share(age_seconds: usize) -> f64 {
 impl Ledger {
     /// How many packets may be in flight at one reading and not at the next: the rate times the
     /// delay jitter or, for a bursty sender, the largest swing that has been seen.
-    pub fn allowance(&self, sent: u64, delay_jitter_seconds: f64) -> u64 {
+    pub fn revise_allowance(&mut self, sent: u64, delay_jitter_seconds: f64) -> u64 {
         #[expect(clippy::cast_sign_loss, reason = "neither factor is negative")]
         let by_rate = (sent as f64 * delay_jitter_seconds).max(self.largest_swing).ceil() as u64;
-        by_rate.max(1)
+        self.allowance = by_rate.max(1);
+        self.allowance
     }
 
     /// Enters one second. Up to `allowance` missing packets stay pending. Returns the second
@@ -133,13 +136,13 @@ impl Ledger {
 
     /// The last one, two, three seconds and so on, where they show more than flight can explain:
     /// beyond the allowance, and in two different seconds unless most packets are gone.
-    pub fn evidence(&self, allowance: u64) -> impl Iterator<Item = Tally> {
+    pub fn evidence(&self) -> impl Iterator<Item = Tally> {
         let mut lossy_seconds = 0;
         running_sums(self.seconds.iter().map(Second::tally)).zip(&self.seconds).map(
             move |(sum, second)| {
                 lossy_seconds += u32::from(second.lost + second.pending > 0);
                 let is_beyond_doubt =
-                    sum.losses > allowance as f64 && (lossy_seconds >= 2 || sum.ratio() > 0.5);
+                    sum.losses > self.allowance as f64 && (lossy_seconds >= 2 || sum.ratio() > 0.5);
                 Tally { losses: if is_beyond_doubt { sum.losses } else { 0.0 }, ..sum }
             },
         )
