@@ -21,12 +21,17 @@ pub fn read_file(path: &Path) -> Result<String> {
     decode(&bytes).with_context(|| path.display().to_string())
 }
 
-fn decode(bytes: &[u8]) -> Result<String> {
-    let (encoding, mark_len) = Encoding::for_bom(bytes).unwrap_or(match bytes {
+/// The encoding of text that starts like this, and the length of its byte-order mark.
+pub fn encoding_of(start: &[u8]) -> (&'static Encoding, usize) {
+    Encoding::for_bom(start).unwrap_or(match start {
         [0, 1..=255, ..] => (UTF_16BE, 0),
         [1..=255, 0, ..] => (UTF_16LE, 0),
         _ => (UTF_8, 0),
-    });
+    })
+}
+
+fn decode(bytes: &[u8]) -> Result<String> {
+    let (encoding, mark_len) = encoding_of(bytes);
     let (text, is_damaged) = encoding.decode_without_bom_handling(&bytes[mark_len..]);
     let text = text.replace("\r\n", "\n").replace('\r', "\n");
     if is_damaged {

@@ -8,7 +8,7 @@ use pcap_parser::{PcapBlockOwned, PcapError};
 use qoe_common::SECOND_NS;
 use qoe_common::key::Direction;
 
-use super::input::Input;
+use crate::input::Input;
 
 const BUFFER_BYTES: usize = 1 << 18;
 const MAX_BLOCK_BYTES: usize = 1 << 24;

@@ -3,7 +3,6 @@
 mod clock;
 mod file;
 mod host;
-mod input;
 mod link;
 mod segments;
 
@@ -17,12 +16,12 @@ use qoe_common::key::Point;
 use qoe_common::packet::{Link, udp_payload};
 
 use crate::config::Config;
+use crate::input::Input;
 use crate::report::Report;
 use crate::snapshot::Monitor;
 use clock::Clock;
 use file::Record;
 use host::{Captured, Memory};
-use input::Input;
 
 const MAX_INTERFACES: usize = 65_536;
 /// A longer frame than Ethernet with tags can hold may be a super-packet.

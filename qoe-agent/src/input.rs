@@ -1,4 +1,4 @@
-//! The bytes of a capture: a file or standard input, gzipped or not.
+//! The bytes of a capture, log or table: a file or standard input, gzipped or not.
 
 use std::fs::File;
 use std::io::{self, BufReader, Cursor, Read};
@@ -15,8 +15,8 @@ const PROGRESS_FROM_BYTES: u64 = 32 << 20;
 
 type Source = Box<dyn Read + Send>;
 
-/// Fills every read to the end, which the parser needs for a file's header, and turns an error
-/// into the end of the input, so that what came before it is still parsed.
+/// Fills every read to the end, which the capture parser needs for a file's header, and turns an
+/// error into the end of the input, so that what came before it is still parsed.
 pub struct Input {
     source: Source,
     failure: Arc<OnceLock<io::Error>>,
@@ -49,6 +49,11 @@ impl Input {
             Box::new(whole)
         };
         Ok(Self { source, failure: Arc::default() })
+    }
+
+    /// The bytes as they come, with errors as errors.
+    pub fn into_reader(self) -> impl Read + Send {
+        self.source
     }
 
     /// Where the error will be, if one ends the input.
