@@ -1,0 +1,6 @@
+//! Trees as text.
+
+mod graphviz;
+mod import;
+mod line;
+mod print;
