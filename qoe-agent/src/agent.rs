@@ -1,4 +1,4 @@
-//! The running agent: a thread for snapshots, one for routing, and the HTTP server.
+//! The running agent: a thread each for snapshots, routing, moving QoE, every log, and HTTP.
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -7,7 +7,11 @@ use std::thread::{self, JoinHandle};
 use anyhow::{Context, Result, anyhow};
 use tokio::sync::watch;
 
-use crate::config::{Config, Token};
+use crate::audience::follow;
+use crate::audience::logs::Reading;
+use crate::audience::service::Audiences;
+use crate::audience::wire::Wire;
+use crate::config::{Config, Mqoe, Token};
 use crate::export::{Api, Instruments, Server};
 use crate::hints::HintLog;
 use crate::hints::webhook::Webhook;
@@ -33,6 +37,8 @@ impl Agent {
         let token = Token::read_if_given(config.token_file.as_deref())?;
         let webhook = config.webhook.as_ref().map(Client::new).transpose().context("webhook")?;
         let peers = Head::peers(&config)?;
+        let (audiences, wire) = (Arc::new(Audiences::new(&config.mqoe)?), Wire::new(&config.mqoe)?);
+        config.mqoe.log.iter().try_for_each(|log| follow::check(&log.path))?;
         let interfaces =
             links::select(&links::Netlink::connect()?.list().await?, &config.interfaces)?;
         preflight::check()?;
@@ -40,6 +46,8 @@ impl Agent {
 
         let mut kernel = Kernel::start(&config, &interfaces)?;
         let (tables, arrivals) = (Arc::clone(&kernel.tables), kernel.take_arrivals()?);
+        let watched =
+            wire.map(|wire| kernel.take_requests().map(|requests| (wire, requests))).transpose()?;
         let (instruments, hints) =
             (Instruments::new()?, Arc::new(HintLog::new(config.routing.hint_ttl.0)));
         let (view, routing) = watch::channel(Arc::default());
@@ -67,6 +75,7 @@ impl Agent {
             local.clone(),
             routing,
             Arc::clone(&hints),
+            Arc::clone(&audiences),
             instruments,
         ));
 
@@ -89,11 +98,31 @@ impl Agent {
                 () = posting => Ok(()),
             }
         })?;
+        agent.follow_logs(&config.mqoe, &audiences)?;
+        agent.spawn("mqoe", audiences.run(watched, Arc::clone(&local.tables)))?;
         if !config.route.is_empty() {
             let head = Head::start(config, topology, local, peers, arrivals, hints, view);
             agent.spawn("routing", head)?;
         }
         Ok(agent)
+    }
+
+    fn follow_logs(&mut self, config: &Mqoe, audiences: &Arc<Audiences>) -> Result<()> {
+        for log in config.log.iter().cloned() {
+            let reading = Reading {
+                roles: log.columns,
+                group_by: config.group_by,
+                group: log.group.map(|name| name.0),
+                date_order: log.date_order,
+                is_live: false,
+            };
+            let (audiences, stopping) = (Arc::clone(audiences), self.stop.subscribe());
+            self.spawn("log", async move {
+                follow::follow(&log.path, &reading, &audiences, || *stopping.borrow());
+                Ok(())
+            })?;
+        }
+        Ok(())
     }
 
     /// Each job gets its own thread, so that none can delay another.

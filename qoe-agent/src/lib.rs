@@ -6,9 +6,11 @@
 //! ```text
 //! kernel | capture  ->  snapshot  ->  estimate  ->  report   ->  export
 //!                                         peer  ->  routing  ->  hints
+//!                                  rows | kernel  ->  audience  ->  export
 //! ```
 
 mod agent;
+mod audience;
 mod capture;
 mod cli;
 mod config;

@@ -46,8 +46,18 @@ pub fn observe(host: &impl Host, point: Point, link: Link) {
         if is_counted && may_be_media(host, &packet) {
             media::inspect(host, &mut packet);
         }
+        look_for_request(host, &mut packet);
     } else if host.parse(&mut packet) && host.count(&mut packet) {
+        look_for_request(host, &mut packet);
         inspect_segments(host, &mut packet);
+    }
+}
+
+/// Without a service to watch, the verifier removes this.
+#[inline(always)]
+fn look_for_request(host: &impl Host, packet: &mut Packet) {
+    if host.request_lens().is_some() && packet.marks & marks::REQUESTS != 0 {
+        host.note_request(packet);
     }
 }
 
@@ -71,7 +81,7 @@ fn add(slot: &FlowSlot, packet: &mut Packet) {
 #[inline(always)]
 fn may_be_media(host: &impl Host, packet: &Packet) -> bool {
     packet.payload_len != 0
-        && (packet.marks != 0
+        && (packet.marks & !marks::REQUESTS != 0
             || host.head().byte(packet.payload_offset).is_none_or(media::may_start_media))
 }
 
@@ -102,9 +112,11 @@ pub fn count(host: &impl Host, packet: &mut Packet) -> bool {
         }
         return false;
     };
-    let is_named = packet.payload_len != 0 && host.selector(0).is_some() && host.is_named(packet);
-    if is_named || new_marks != 0 {
-        slot.mark(new_marks | if is_named { marks::NAMED } else { 0 });
+    if host.selector(0).is_some() && (packet.payload_len != 0 || host.request_lens().is_some()) {
+        host.select(packet);
+    }
+    if packet.marks != 0 {
+        slot.mark(packet.marks);
     }
     add(slot, packet);
     true

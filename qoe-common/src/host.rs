@@ -8,6 +8,7 @@ use crate::media::parameter_set::{self, ParameterSet};
 use crate::media::{self, Sighting, Stream};
 use crate::packet::fragment::FirstFragment;
 use crate::packet::{self, Layer, Packet};
+use crate::request::{self, Request, RequestLens};
 use crate::selector::{self, Selector};
 use crate::table::recent::RecentSet;
 use crate::table::{Key, Table};
@@ -40,11 +41,15 @@ pub trait Host: Sized {
     fn sightings(&self, set: u32) -> Option<&RecentSet<Sighting>>;
     fn first_fragments(&self, set: u32) -> Option<&RecentSet<FirstFragment>>;
 
-    /// The flows that `[[video]]` rules name, until the first `None`.
+    /// The flows that rules name, until the first `None`.
     fn selector(&self, index: u32) -> Option<&Selector>;
+    /// `None` unless some service's requests are watched.
+    fn request_lens(&self) -> Option<RequestLens>;
 
     /// Tells the agent at once that a stream has started.
     fn announce(&self, stream: &Key<6>);
+    /// The request is made only once it has a place, which saves stack.
+    fn tell_request(&self, request: impl FnOnce() -> Request);
     fn count_unaccounted(&self, point: Point, reason: Unaccounted, packets: u32, bytes: u32);
     fn report(&self, event: Event);
 
@@ -92,8 +97,13 @@ pub trait Host: Sized {
     }
 
     #[inline(always)]
-    fn is_named(&self, packet: &mut Packet) -> bool {
-        selector::is_named(self, packet)
+    fn select(&self, packet: &mut Packet) -> bool {
+        selector::select(self, packet)
+    }
+
+    #[inline(always)]
+    fn note_request(&self, packet: &mut Packet) -> bool {
+        request::note_request(self, packet)
     }
 
     #[inline(always)]

@@ -164,6 +164,21 @@ impl FlowKey {
         Self { addresses, ports_and_interface, kind: key.kind }
     }
 
+    /// The flow that answers this one at the same interface.
+    #[inline(always)]
+    #[must_use]
+    pub const fn opposite(&self) -> Self {
+        let [a, b, c, d] = self.addresses;
+        let ports = (self.ports_and_interface as u32).rotate_left(16);
+        // Ingress and egress change places, and an unknown direction stays unknown.
+        let turn = (!self.kind >> (DIRECTION_SHIFT + 1) & 1) << DIRECTION_SHIFT;
+        Self {
+            addresses: if self.is_ipv6() { [c, d, a, b] } else { [a.rotate_left(32), 0, 0, 0] },
+            ports_and_interface: self.ports_and_interface >> 32 << 32 | ports as u64,
+            kind: self.kind ^ turn,
+        }
+    }
+
     /// This key without protocol and ports, which not every fragment shows.
     #[inline(always)]
     pub(crate) const fn hosts_only(&self) -> Self {

@@ -16,6 +16,7 @@ pub mod host;
 pub mod key;
 pub mod media;
 pub mod packet;
+pub mod request;
 pub mod selector;
 pub mod shared;
 pub mod table;

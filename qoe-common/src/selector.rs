@@ -1,8 +1,9 @@
-//! Picks out the UDP flows that an operator's rules name. Only a flow's first packet is tested.
+//! Picks out the flows that an operator's rules name. Only a flow's first packet is tested.
 
 use crate::host::Host;
 use crate::key::FlowKey;
-use crate::packet::Packet;
+use crate::media::marks;
+use crate::packet::{Packet, TCP, UDP};
 use crate::shared::plain_struct;
 
 pub const MAX_SELECTORS: u32 = 512;
@@ -15,13 +16,14 @@ plain_struct! {
         masks: [u64; 4],
         lowest_ports: [u16; 2],
         highest_ports: [u16; 2],
-        is_ipv6: u64,
+        is_ipv6: u32,
+        marks: u32,
     }
 }
 
 impl Selector {
     /// The flows between two keys, which must be the two ends of a prefix in each address.
-    pub fn spanning(lowest: &FlowKey, highest: &FlowKey) -> Self {
+    pub fn spanning(lowest: &FlowKey, highest: &FlowKey, marks: u32) -> Self {
         let (low, high) = (lowest.address_words(), highest.address_words());
         Self {
             addresses: *low,
@@ -29,6 +31,7 @@ impl Selector {
             lowest_ports: lowest.ports().unwrap_or((0, 0)).into(),
             highest_ports: highest.ports().unwrap_or((u16::MAX, u16::MAX)).into(),
             is_ipv6: lowest.is_ipv6().into(),
+            marks,
         }
     }
 
@@ -40,14 +43,14 @@ impl Selector {
         let mut words = [0; 10];
         words[..4].copy_from_slice(&self.addresses);
         words[4..8].copy_from_slice(&self.masks);
-        (words[8], words[9]) = (ports, self.is_ipv6);
+        (words[8], words[9]) = (ports, u64::from(self.marks) << 32 | u64::from(self.is_ipv6));
         words
     }
 
     /// Without branches, so that the verifier has one path through each selector.
     #[inline(always)]
-    fn matches(&self, key: &FlowKey, ports: [u16; 2]) -> bool {
-        let mut difference = self.is_ipv6 ^ u64::from(key.is_ipv6());
+    fn marks_for(&self, key: &FlowKey, ports: [u16; 2]) -> u32 {
+        let mut difference = u64::from(self.is_ipv6 ^ u32::from(key.is_ipv6()));
         for word in 0..4 {
             difference |= (key.address_words()[word] ^ self.addresses[word]) & self.masks[word];
         }
@@ -57,19 +60,24 @@ impl Selector {
             let [port, lowest, highest] = [port, lowest, highest].map(u64::from);
             difference |= (port.wrapping_sub(lowest) | highest.wrapping_sub(port)) >> 16;
         }
-        difference == 0
+        if difference == 0 { self.marks } else { 0 }
     }
 }
 
+/// Adds the marks of every selector that the packet's flow matches.
 #[inline(always)]
-pub fn is_named(host: &impl Host, packet: &mut Packet) -> bool {
+pub fn select(host: &impl Host, packet: &mut Packet) -> bool {
     let Some(ports) = packet.key.ports() else { return false };
+    let mut found = 0;
     for index in 0..MAX_SELECTORS {
-        match host.selector(index) {
-            Some(selector) if selector.matches(&packet.key, ports.into()) => return true,
-            Some(_) => {}
-            None => break,
-        }
+        let Some(selector) = host.selector(index) else { break };
+        found |= selector.marks_for(&packet.key, ports.into());
     }
-    false
+    packet.marks |= found
+        & match packet.key.protocol() {
+            UDP => marks::NAMED | marks::REQUESTS,
+            TCP => marks::REQUESTS,
+            _ => 0,
+        };
+    true
 }

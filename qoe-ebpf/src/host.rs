@@ -1,5 +1,6 @@
 //! The kernel as a host for the per-packet code.
 
+use aya_ebpf::bindings::BPF_RB_NO_WAKEUP;
 use qoe_common::Host;
 use qoe_common::count::{FlowCounters, Unaccounted};
 use qoe_common::frame::{Frame, Span};
@@ -10,6 +11,7 @@ use qoe_common::media::parameter_set::ParameterSet;
 use qoe_common::media::{Sighting, Stream};
 use qoe_common::packet::fragment::FirstFragment;
 use qoe_common::packet::{Layer, Packet};
+use qoe_common::request::{Request, RequestLens};
 use qoe_common::selector::Selector;
 use qoe_common::table::recent::RecentSet;
 use qoe_common::table::{Key, Table};
@@ -92,6 +94,23 @@ impl<C: Context + Steps> Host for Kernel<C> {
     }
 
     #[inline(always)]
+    fn request_lens(&self) -> Option<RequestLens> {
+        let tcp = maps::TCP_REQUEST_LEN.load();
+        (tcp != 0).then(|| RequestLens { tcp, quic: maps::QUIC_REQUEST_LEN.load() })
+    }
+
+    #[inline(always)]
+    fn tell_request(&self, request: impl FnOnce() -> Request) {
+        if let Some(mut entry) = maps::REQUESTS.reserve::<Request>(0) {
+            entry.write(request());
+            // The agent comes by often enough, and waking it would cost the packet an interrupt.
+            entry.submit(BPF_RB_NO_WAKEUP.into());
+        } else if let Some(missed) = maps::MISSED_REQUESTS.get(0) {
+            missed.add(1);
+        }
+    }
+
+    #[inline(always)]
     fn announce(&self, stream: &Key<6>) {
         // A stream that finds the ring full is found by the next snapshot instead.
         if maps::ANNOUNCE.load() != 0
@@ -120,7 +139,8 @@ impl<C: Context + Steps> Host for Kernel<C> {
         inspect_mpegts(packet: &mut Packet);
         admit_rtp(packet: &mut Packet);
         admit_mpegts(packet: &mut Packet);
-        is_named(packet: &mut Packet);
+        select(packet: &mut Packet);
+        note_request(packet: &mut Packet);
         tap(packet: &mut Packet);
         keep_from_rtp(kept: &mut ParameterSet, payload: Span);
         keep_bytes(kept: &mut ParameterSet, bytes: Span);

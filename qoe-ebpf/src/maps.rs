@@ -25,6 +25,12 @@ pub static SELECTOR_COUNT: Global<u32> = Global::new(0);
 #[unsafe(no_mangle)]
 pub static ANNOUNCE: Global<u32> = Global::new(0);
 
+/// Zero unless some service's requests are watched.
+#[unsafe(no_mangle)]
+pub static TCP_REQUEST_LEN: Global<u32> = Global::new(0);
+#[unsafe(no_mangle)]
+pub static QUIC_REQUEST_LEN: Global<u32> = Global::new(0);
+
 #[inline(always)]
 pub fn seed(position: usize) -> u64 {
     // SAFETY: a plain read, volatile because the loader replaces the value.
@@ -40,6 +46,11 @@ pub static SELECTORS: Array<Selector> = Array::with_max_entries(MAX_SELECTORS, 0
 /// The keys of streams that have just started; there is room for 4,096.
 #[map]
 pub static ARRIVALS: RingBuf = RingBuf::with_byte_size(1 << 18, 0);
+/// The agent sizes it.
+#[map]
+pub static REQUESTS: RingBuf = RingBuf::with_byte_size(1, 0);
+#[map]
+pub static MISSED_REQUESTS: Array<Word64> = Array::with_max_entries(1, 0);
 /// By observation point. The agent sizes it, and adds each point before attaching.
 #[map]
 static UNACCOUNTED: PerCpuHashMap<u64, [[Word64; 2]; Unaccounted::ALL.len()]> =

@@ -14,7 +14,7 @@ use qoe_common::media::mpegts::{self, TransportStream};
 use qoe_common::media::parameter_set::{self, ParameterSet};
 use qoe_common::media::{self, admission, anchor};
 use qoe_common::packet::{self, Layer, Packet};
-use qoe_common::selector;
+use qoe_common::{request, selector};
 
 use crate::context::{Skb, Xdp};
 use crate::host::Kernel;
@@ -56,7 +56,8 @@ steps! {
     inspect_mpegts(Packet) in media;
     admit_rtp(Packet) in admission;
     admit_mpegts(Packet) in admission;
-    is_named(Packet) in selector;
+    select(Packet) in selector;
+    note_request(Packet) in request;
     tap(Packet) in anchor;
     keep_from_rtp(ParameterSet, payload) in parameter_set;
     keep_bytes(ParameterSet, bytes) in parameter_set;

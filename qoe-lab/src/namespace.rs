@@ -31,6 +31,11 @@ impl Namespace {
         Ok(namespace)
     }
 
+    /// Another handle on the same namespace.
+    pub fn try_clone(&self) -> Result<Self> {
+        Ok(Self { handle: self.handle.try_clone()? })
+    }
+
     /// Runs `work` inside. Sockets, threads and processes that it makes stay there.
     pub fn enter<T: Send>(&self, work: impl FnOnce() -> Result<T> + Send) -> Result<T> {
         on_own_thread(|| {

@@ -20,6 +20,8 @@ const TEST_TOOLS: &[(&str, &str)] = &[
     ("setpriv", "util-linux"),
     ("exabgp", "exabgp"),
     ("ffmpeg", "ffmpeg"),
+    ("nginx", "nginx-light"),
+    ("openssl", "openssl"),
     ("prometheus", "prometheus"),
     ("promtool", "prometheus"),
 ];

@@ -1,5 +1,6 @@
 //! `cargo xtask`: everything that a developer runs.
 
+mod agent;
 mod ebpf;
 mod install;
 mod process;
@@ -27,7 +28,7 @@ enum Task {
         #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
         arguments: Vec<String>,
     },
-    /// Run the two-stage paper's experiments on real agents, and rewrite `docs/experiments.md`
+    /// Run the papers' experiments on real agents, and rewrite their results in the docs
     Reproduce(reproduce::Arguments),
     /// Run rustfmt, `cargo check` and clippy on all code, with warnings denied
     Lint,

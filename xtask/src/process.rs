@@ -60,6 +60,6 @@ pub fn as_root(program: impl AsRef<OsStr>) -> Command {
         return Command::new(program);
     }
     let mut sudo = Command::new("sudo");
-    sudo.arg(program);
+    sudo.arg("--preserve-env=QOE_CORPUS").arg(program);
     sudo
 }

@@ -1,6 +1,6 @@
 //! A captured packet as a host for the per-packet code that the kernel also runs.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 use std::io;
 
@@ -11,17 +11,21 @@ use qoe_common::host::Event;
 use qoe_common::key::Point;
 use qoe_common::media::{Sighting, Stream};
 use qoe_common::packet::fragment::FirstFragment;
+use qoe_common::request::{Request, RequestLens};
 use qoe_common::selector::Selector;
 use qoe_common::table::recent::{RecentSet, SETS};
 use qoe_common::table::{Key, Table};
 
-use crate::config::{Config, VideoRule};
+use crate::config::Config;
 use crate::snapshot::{Region, Tables};
 
 /// What the kernel keeps in maps.
 pub struct Memory {
     pub tables: Tables,
     pub unaccounted: RefCell<BTreeMap<Point, UnaccountedCounts>>,
+    /// The one that the last packet was.
+    pub request: Cell<Option<Request>>,
+    request_lens: Option<RequestLens>,
     sightings: Region<RecentSet<Sighting>>,
     first_fragments: Region<RecentSet<FirstFragment>>,
     selectors: Vec<Selector>,
@@ -35,7 +39,9 @@ impl Memory {
             unaccounted: RefCell::default(),
             sightings: Region::anonymous(SETS)?,
             first_fragments: Region::anonymous(SETS)?,
-            selectors: VideoRule::selectors(&config.video).collect(),
+            selectors: config.selectors().collect(),
+            request_lens: config.mqoe.request_lens(),
+            request: Cell::new(None),
             decapsulates: config.decap,
         })
     }
@@ -96,6 +102,14 @@ impl Host for Captured<'_> {
 
     fn selector(&self, index: u32) -> Option<&Selector> {
         self.memory.selectors.get(index as usize)
+    }
+
+    fn request_lens(&self) -> Option<RequestLens> {
+        self.memory.request_lens
+    }
+
+    fn tell_request(&self, request: impl FnOnce() -> Request) {
+        self.memory.request.set(Some(request()));
     }
 
     /// Nothing is routed from a capture, so no one is waiting.

@@ -1,5 +1,6 @@
 //! Accounting and scores from capture files, on the capture's own clock.
 
+mod audience;
 mod clock;
 mod file;
 mod host;
@@ -19,6 +20,8 @@ use crate::config::Config;
 use crate::input::Input;
 use crate::report::Report;
 use crate::snapshot::Monitor;
+pub use audience::Audience;
+use audience::Watcher;
 use clock::Clock;
 use file::Record;
 use host::{Captured, Memory};
@@ -35,6 +38,7 @@ pub struct Analysis {
     memory: Memory,
     monitor: Monitor,
     clock: Clock,
+    watcher: Option<Watcher>,
     /// Interfaces of the same name are the same in every file. Zero stands for none.
     interface_ids: HashMap<String, u32>,
 }
@@ -44,7 +48,15 @@ impl Analysis {
         let memory =
             Memory::new(&config).context("cannot allocate the tables; lower --max-flows")?;
         let monitor = Monitor::keeping_all(&memory.tables);
-        Ok(Self { config, memory, monitor, clock: Clock::new(), interface_ids: HashMap::new() })
+        let watcher = Watcher::new(&config.mqoe)?;
+        Ok(Self {
+            config,
+            memory,
+            monitor,
+            watcher,
+            clock: Clock::new(),
+            interface_ids: HashMap::new(),
+        })
     }
 
     pub fn add_file(&mut self, path: &Path) -> Result<()> {
@@ -79,8 +91,13 @@ impl Analysis {
             return Ok(false);
         };
         if let Some(stamp_ns) = record.time_ns {
+            let mut is_tick = false;
             for tick_ns in self.clock.advance(stamp_ns) {
                 self.monitor.sample_streams(&self.memory.tables, tick_ns, &self.config);
+                is_tick = true;
+            }
+            if let Some(watcher) = &mut self.watcher {
+                watcher.advance(stamp_ns, is_tick, &self.memory.tables)?;
             }
         }
         let interface = match (framing.interface_index, &record.interface.name) {
@@ -96,6 +113,11 @@ impl Analysis {
             .max(bytes.len() as u32)
             .min(MAX_FRAME_LEN);
         self.observe(point, framing.link, bytes, original_len);
+        if let Some(watcher) = &mut self.watcher
+            && let Some(request) = self.memory.request.take()
+        {
+            watcher.add(&request);
+        }
         Ok(true)
     }
 
@@ -128,7 +150,8 @@ impl Analysis {
         Ok(id)
     }
 
-    pub fn finish(mut self) -> Report {
+    /// The audience is there if a service is configured.
+    pub fn finish(mut self) -> (Report, Option<Audience>) {
         // A second on, no gap can be waiting for a late packet.
         let end_ns = self.clock.now_ns() + SECOND_NS;
         self.monitor.sample_streams(&self.memory.tables, end_ns, &self.config);
@@ -138,6 +161,6 @@ impl Analysis {
         for (point, counts) in self.memory.unaccounted.into_inner() {
             report.points.entry(point).or_default().unaccounted = counts;
         }
-        report
+        (report, self.watcher.map(|watcher| watcher.finish(&self.memory.tables)))
     }
 }

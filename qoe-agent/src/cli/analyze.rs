@@ -2,14 +2,18 @@
 
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
+use std::fs::File;
 use std::io::{self, Write};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use serde::{Serialize, Serializer};
 
 use super::output::{self, Format, cell};
-use crate::capture::Analysis;
+use super::windows::WindowWriter;
+use crate::audience::Window;
+use crate::audience::wire::Estimate;
+use crate::capture::{Analysis, Audience};
 use crate::config::Config;
 use crate::estimate::Kind;
 use crate::report::{Count, Flow, FlowCount, Report};
@@ -22,9 +26,12 @@ pub struct Arguments {
     /// Count tunnelled packets by their inner header
     #[arg(long)]
     decap: bool,
-    /// Take [[video]] rules, the model and decap from this configuration
+    /// Take [[video]] rules, the model, decap and [mqoe] from this configuration
     #[arg(long, value_name = "FILE")]
     config: Option<PathBuf>,
+    /// Write the estimated segments of the configured services here, as a segment log
+    #[arg(long, value_name = "FILE.csv")]
+    segments: Option<PathBuf>,
     /// The most flows to hold
     #[arg(long, value_name = "N", default_value_t = 1 << 21)]
     max_flows: u32,
@@ -40,22 +47,32 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     let (max_flows, max_streams) = (arguments.max_flows, arguments.max_streams);
     let config = Config { decap: arguments.decap || file.decap, max_flows, max_streams, ..file };
     config.check_limits()?;
+    ensure!(
+        arguments.segments.is_none() || !config.mqoe.service.is_empty(),
+        "--segments needs a --config with an [[mqoe.service]]"
+    );
     let mut analysis = Analysis::new(config)?;
     for path in &arguments.captures {
         analysis.add_file(path).with_context(|| path.display().to_string())?;
     }
-    let report = analysis.finish();
+    let (report, audience) = analysis.finish();
+    if let Some((path, audience)) = arguments.segments.as_ref().zip(audience.as_ref()) {
+        write_segments(path, audience)
+            .with_context(|| format!("cannot write {}", path.display()))?;
+    }
+    let windows = audience.as_ref().map(|audience| &audience.windows[..]);
 
     let mut order: Vec<&FlowCount> = report.flows.iter().collect();
     order.sort_unstable_by_key(|flow| (Reverse(flow.count.bytes), flow.key));
     let flows = order.iter().map(|flow| report.describe(flow));
     let summary = Summary::of(&report);
     match arguments.format {
-        Format::Json => output::json(&Document { summary, flows })?,
+        Format::Json => output::json(&Document { summary, flows, windows })?,
         Format::Csv => output::csv(CSV_HEADER, flows.map(|flow| csv_row(&flow)))?,
         Format::Table => {
             output::table(TABLE_HEADER, flows.map(|flow| table_row(&flow)))?;
             summary.write(order.len())?;
+            write_windows(windows.unwrap_or_default())?;
         }
     }
     Ok(())
@@ -68,6 +85,33 @@ struct Document<'a, I: Iterator<Item = Flow<'a>> + Clone> {
     summary: Summary,
     #[serde(serialize_with = "one_by_one")]
     flows: I,
+    windows: Option<&'a [Window]>,
+}
+
+fn write_windows(windows: &[Window]) -> io::Result<()> {
+    let mut writer = WindowWriter::new(io::stdout().lock(), Format::Table);
+    if !windows.is_empty() {
+        writeln!(writer.out)?;
+    }
+    windows.iter().try_for_each(|window| writer.write(window))
+}
+
+/// As a segment log, which `mqoe` reads.
+fn write_segments(path: &Path, audience: &Audience) -> io::Result<()> {
+    let mut out = io::BufWriter::new(File::create(path)?);
+    writeln!(out, "time,client,bitrate_kbps,group,bytes,estimated")?;
+    for Estimate { segment, client, bytes } in &audience.segments {
+        let row = [
+            segment.time.to_string(),
+            client.to_string(),
+            segment.bitrate_kbps.to_string(),
+            cell(segment.group.name.as_ref(), ""),
+            bytes.to_string(),
+            "true".into(),
+        ];
+        output::write_csv_row(&mut out, &row)?;
+    }
+    out.flush()
 }
 
 fn one_by_one<S: Serializer>(

@@ -3,9 +3,11 @@
 mod analyze;
 mod demo;
 mod hints;
+mod mqoe;
 mod output;
 mod run;
 mod score;
+mod windows;
 
 use std::io::{self, Write};
 use std::process::ExitCode;
@@ -25,6 +27,8 @@ enum Command {
     Analyze(analyze::Arguments),
     /// Compute one video score, after ITU-T G.1071
     Score(score::Arguments),
+    /// Compute an audience's moving QoE from segment logs or CMCD access logs
+    Mqoe(mqoe::Arguments),
     /// Follow an agent's route hints
     Hints(hints::HintsArguments),
     /// Apply an agent's route hints with Linux policy routing
@@ -41,6 +45,7 @@ pub fn main() -> ExitCode {
         Command::Run(arguments) => run::run(arguments),
         Command::Analyze(arguments) => analyze::run(&arguments),
         Command::Score(arguments) => score::run(&arguments),
+        Command::Mqoe(arguments) => mqoe::run(&arguments),
         Command::Hints(arguments) => hints::hints(&arguments),
         Command::Steer(arguments) => hints::steer(&arguments),
         Command::Demo(arguments) => demo::run(&arguments),

@@ -24,17 +24,19 @@ pub fn csv<const N: usize>(
     header: [&str; N],
     rows: impl Iterator<Item = [String; N]>,
 ) -> io::Result<()> {
-    let unwrapped = |error: csv::Error| match error.into_kind() {
-        csv::ErrorKind::Io(error) => error,
-        other => io::Error::other(format!("{other:?}")),
-    };
-    let mut out = csv::Writer::from_writer(io::stdout().lock());
-    out.write_record(header).map_err(unwrapped)?;
+    let mut out = BufWriter::new(io::stdout().lock());
+    writeln!(out, "{}", header.join(","))?;
     for row in rows {
-        out.write_record(row.iter().map(|cell| text::for_spreadsheet(cell).into_owned()))
-            .map_err(unwrapped)?;
+        write_csv_row(&mut out, &row)?;
     }
     out.flush()
+}
+
+/// No cell can run as a formula.
+pub fn write_csv_row(out: &mut impl Write, row: &[impl AsRef<str>]) -> io::Result<()> {
+    let mut line = csv::WriterBuilder::new().buffer_capacity(256).from_writer(Vec::new());
+    line.write_record(row.iter().map(|cell| text::for_spreadsheet(cell.as_ref()).into_owned()))?;
+    out.write_all(&line.into_inner().map_err(csv::IntoInnerError::into_error)?)
 }
 
 /// A heading that starts with a space has its column aligned to the right.

@@ -1,5 +1,7 @@
 //! The configuration file. `docs/configuration.md` describes every key.
 
+mod flows;
+mod mqoe;
 mod routing;
 mod token;
 mod video;
@@ -9,12 +11,15 @@ use std::ops::RangeInclusive;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use qoe_common::selector::MAX_SELECTORS;
+pub use flows::Prefix;
+pub use mqoe::{GroupBy, Mqoe, ServiceRule};
+use qoe_common::media::marks;
+use qoe_common::selector::{MAX_SELECTORS, Selector};
 use routing::Peer;
 pub use routing::{Name, PendingLoss, Remote, Route, RoutingPolicy, Site, SourceChoice};
 use serde::Deserialize;
 pub use token::Token;
-pub use video::{Prefix, VideoRule};
+pub use video::VideoRule;
 
 use crate::estimate::g1071::Model;
 use crate::text;
@@ -77,6 +82,7 @@ pub struct Config {
     pub route: Vec<Route>,
     pub routing: RoutingPolicy,
     pub webhook: Option<Remote>,
+    pub mqoe: Mqoe,
 }
 
 impl Default for Config {
@@ -103,6 +109,7 @@ impl Default for Config {
             route: Vec::new(),
             routing: RoutingPolicy::default(),
             webhook: None,
+            mqoe: Mqoe::default(),
         }
     }
 }
@@ -134,18 +141,12 @@ impl Config {
     }
 
     pub fn check_limits(&self) -> Result<()> {
-        for (key, value, limits) in [
+        check_ranges([
             ("max_flows", self.max_flows, FLOW_LIMITS),
             ("max_streams", self.max_streams, STREAM_LIMITS),
             ("max_flow_series", self.max_flow_series, SERIES_LIMITS),
-        ] {
-            ensure!(
-                limits.contains(&value),
-                "{key} is {value}; it must be from {} to {}",
-                limits.start(),
-                limits.end()
-            );
-        }
+        ])?;
+        self.mqoe.check().context("[mqoe]")?;
         let timeouts = Seconds::new(1)..=Seconds::new(86_400);
         ensure!(timeouts.contains(&self.idle_timeout), "idle_timeout must be from 1s to 24h");
         ensure!(
@@ -161,14 +162,23 @@ impl Config {
             "the coefficients in [model] leave the score undefined for ordinary streams"
         );
         ensure!(
-            VideoRule::selectors(&self.video).nth(MAX_SELECTORS as usize).is_none(),
-            "the [[video]] rules make more than {MAX_SELECTORS} combinations of prefixes and ports; use ranges"
+            self.selectors().nth(MAX_SELECTORS as usize).is_none(),
+            "the [[video]] and [[mqoe.service]] rules make more than {MAX_SELECTORS} combinations of prefixes and ports; use ranges"
         );
         ensure!(
             self.tls_cert_file.is_some() == self.tls_key_file.is_some(),
             "tls_cert_file and tls_key_file go together"
         );
         routing::check(self)
+    }
+
+    /// The flows that rules name, as the kernel tests them.
+    pub fn selectors(&self) -> impl Iterator<Item = Selector> {
+        let videos = self.video.iter().filter(|rule| rule.names_flows());
+        let videos = videos.flat_map(|rule| rule.pattern().selectors(marks::NAMED));
+        videos.chain(
+            self.mqoe.service.iter().flat_map(|rule| rule.pattern().selectors(marks::REQUESTS)),
+        )
     }
 
     /// What running the agent needs beyond a valid file.
@@ -188,6 +198,18 @@ impl Config {
         );
         Ok(())
     }
+}
+
+fn check_ranges<const N: usize>(values: [(&str, u32, RangeInclusive<u32>); N]) -> Result<()> {
+    for (key, value, limits) in values {
+        ensure!(
+            limits.contains(&value),
+            "{key} is {value}; it must be from {} to {}",
+            limits.start(),
+            limits.end()
+        );
+    }
+    Ok(())
 }
 
 #[cfg(test)]

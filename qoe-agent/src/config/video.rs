@@ -1,19 +1,12 @@
 //! `[[video]]` rules: what an operator knows of a stream that its packets do not say.
 
-use std::net::IpAddr;
-use std::ops::RangeInclusive;
-use std::str::FromStr;
-
-use ipnet::{IpNet, Ipv4Net, Ipv6Net};
-use itertools::iproduct;
-use qoe_common::key::{Direction, FlowKey, Point};
-use qoe_common::selector::Selector;
 use serde::Deserialize;
 
 use super::SourceChoice;
+use super::flows::{FlowPattern, Ports, Prefix};
 use crate::estimate::g1071::Concealment;
 use crate::report::FiveTuple;
-use crate::units::{FrameRate, Resolution, deserialize_from_str};
+use crate::units::{FrameRate, Resolution};
 
 #[derive(Clone, Debug, Default, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -30,19 +23,7 @@ pub struct VideoRule {
 
 impl VideoRule {
     pub fn first_match<'a>(rules: &'a [Self], flow: &FiveTuple) -> Option<&'a Self> {
-        let has_host = |prefixes: &[Prefix], host: IpAddr| {
-            prefixes.is_empty() || prefixes.iter().any(|prefix| prefix.0.contains(&host))
-        };
-        let has_port = |ranges: &[Ports], port: Option<u16>| {
-            ranges.is_empty()
-                || port.is_some_and(|port| ranges.iter().any(|range| range.0.contains(&port)))
-        };
-        rules.iter().find(|rule| {
-            has_host(&rule.sources, flow.src)
-                && has_host(&rule.destinations, flow.dst)
-                && has_port(&rule.src_ports, flow.src_port)
-                && has_port(&rule.dst_ports, flow.dst_port)
-        })
+        rules.iter().find(|rule| rule.pattern().matches(flow))
     }
 
     /// A rule without conditions describes every video, but does not make all UDP one.
@@ -51,63 +32,8 @@ impl VideoRule {
             > 0
     }
 
-    /// The rules as the kernel tests them: one selector for each combination of conditions.
-    pub fn selectors(rules: &[Self]) -> impl Iterator<Item = Selector> {
-        let any_host = [IpNet::V4(Ipv4Net::default()), IpNet::V6(Ipv6Net::default())].map(Prefix);
-        let hosts =
-            move |list: &[Prefix]| if list.is_empty() { any_host.to_vec() } else { list.to_vec() };
-        let ports = |list: &[Ports]| {
-            if list.is_empty() { vec![Ports(0..=u16::MAX)] } else { list.to_vec() }
-        };
-        let conditions = rules.iter().filter(|rule| rule.names_flows()).flat_map(move |rule| {
-            let host_pairs = iproduct!(hosts(&rule.sources), hosts(&rule.destinations));
-            let of_one_family = host_pairs.filter(|(source, destination)| {
-                source.0.addr().is_ipv4() == destination.0.addr().is_ipv4()
-            });
-            iproduct!(of_one_family, ports(&rule.src_ports), ports(&rule.dst_ports))
-        });
-        conditions.filter_map(|((Prefix(source), Prefix(destination)), Ports(from), Ports(to))| {
-            let anywhere = Point { interface: 0, direction: Direction::Unknown };
-            let corner = |hosts, ports| FlowKey::new(anywhere, 0, hosts, Some(ports));
-            let lowest =
-                corner((source.network(), destination.network()), (*from.start(), *to.start()))?;
-            let highest =
-                corner((source.broadcast(), destination.broadcast()), (*from.end(), *to.end()))?;
-            Some(Selector::spanning(&lowest, &highest))
-        })
+    pub(super) fn pattern(&self) -> FlowPattern<'_> {
+        let Self { sources, destinations, src_ports, dst_ports, .. } = self;
+        FlowPattern { sources, destinations, src_ports, dst_ports }
     }
 }
-
-/// An address prefix, or one address.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Prefix(pub IpNet);
-
-impl FromStr for Prefix {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
-        let prefix =
-            text.trim().parse().or_else(|_| text.trim().parse::<IpAddr>().map(IpNet::from));
-        prefix
-            .map(|prefix: IpNet| Self(prefix.trunc()))
-            .map_err(|_| format!("{text:?} is not a prefix like 192.0.2.0/24"))
-    }
-}
-
-/// One port, or a range like `6000-6010`.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Ports(pub RangeInclusive<u16>);
-
-impl FromStr for Ports {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
-        let (first, last) = text.split_once('-').unwrap_or((text, text));
-        match (first.trim().parse(), last.trim().parse()) {
-            (Ok(first), Ok(last)) if first <= last => Ok(Self(first..=last)),
-            _ => Err(format!("{text} is not a port up to 65535, or a range like \"6000-6010\"")),
-        }
-    }
-}
-
-deserialize_from_str!(Prefix, Ports);

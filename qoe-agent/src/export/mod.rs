@@ -1,5 +1,6 @@
 //! The ways out: Prometheus metrics and the HTTP API. They read only published reports.
 
+mod audience_series;
 mod families;
 mod flow_series;
 mod flows;
@@ -7,6 +8,7 @@ mod instruments;
 mod metrics;
 mod route_series;
 mod routes;
+mod segments;
 mod server;
 
 pub use instruments::Instruments;

@@ -17,7 +17,8 @@ use futures_util::{StreamExt, stream};
 use serde_json::json;
 use tokio::sync::{Semaphore, watch};
 
-use super::{Instruments, flows, metrics};
+use super::{Instruments, flows, metrics, segments};
+use crate::audience::service::Audiences;
 use crate::config::{Config, Token};
 use crate::hints::{HintLog, STREAM_ROUTE};
 use crate::peer::{self, Local, format};
@@ -31,11 +32,13 @@ pub struct Api {
     pub local: Local,
     pub routing: watch::Receiver<Arc<View>>,
     pub hints: Arc<HintLog>,
+    pub(super) audiences: Arc<Audiences>,
     pub(super) instruments: Instruments,
     pub(super) node: Option<String>,
     pub(super) max_flow_series: usize,
     token: Option<Token>,
     subscribers: Arc<Semaphore>,
+    long_work: Arc<Semaphore>,
 }
 
 impl Api {
@@ -45,11 +48,32 @@ impl Api {
         local: Local,
         routing: watch::Receiver<Arc<View>>,
         hints: Arc<HintLog>,
+        audiences: Arc<Audiences>,
         instruments: Instruments,
     ) -> Self {
         let (node, max_flow_series) = (config.node.clone(), config.max_flow_series as usize);
         let subscribers = Arc::new(Semaphore::new(MAX_SUBSCRIBERS));
-        Self { local, routing, hints, instruments, node, max_flow_series, token, subscribers }
+        let long_work = Arc::new(Semaphore::new(1));
+        Self {
+            local,
+            routing,
+            hints,
+            audiences,
+            instruments,
+            node,
+            max_flow_series,
+            token,
+            subscribers,
+            long_work,
+        }
+    }
+
+    /// Runs long work on another thread, so that scrapes and peers do not wait for it.
+    pub(super) async fn aside(&self, work: impl FnOnce() -> Response + Send + 'static) -> Response {
+        let turn = Arc::clone(&self.long_work).acquire_owned().await;
+        let answer = tokio::task::spawn_blocking(move || (work(), turn).0).await;
+        answer
+            .unwrap_or_else(|error| refusal(StatusCode::INTERNAL_SERVER_ERROR, &error.to_string()))
     }
 
     pub fn view(&self) -> Arc<View> {
@@ -57,7 +81,7 @@ impl Api {
     }
 }
 
-type Shared = State<Arc<Api>>;
+pub(super) type Shared = State<Arc<Api>>;
 
 pub fn router(api: Arc<Api>) -> Router {
     Router::new()
@@ -75,6 +99,11 @@ pub fn router(api: Arc<Api>) -> Router {
             "/v1/hints/schema",
             get(async || ([(CONTENT_TYPE, "application/schema+json")], HINT_SCHEMA)),
         )
+        .route("/v1/mqoe", get(segments::windows))
+        .route(
+            "/v1/segments",
+            post(segments::post).layer(DefaultBodyLimit::max(segments::MAX_BODY_BYTES)),
+        )
         .route(STREAM_ROUTE, get(hint_stream))
         .route(peer::ROUTE, post(counters).layer(DefaultBodyLimit::max(peer::MAX_BODY_BYTES)))
         .fallback(async || {
@@ -86,7 +115,7 @@ pub fn router(api: Arc<Api>) -> Router {
         .with_state(api)
 }
 
-fn refusal(status: StatusCode, cause: &str) -> Response {
+pub(super) fn refusal(status: StatusCode, cause: &str) -> Response {
     (status, Json(json!({ "error": cause }))).into_response()
 }
 

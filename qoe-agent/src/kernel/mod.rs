@@ -4,6 +4,7 @@ mod arrivals;
 mod attach;
 pub mod links;
 pub mod preflight;
+mod requests;
 
 use std::collections::BTreeMap;
 use std::os::fd::AsFd;
@@ -23,8 +24,9 @@ use rustix::time::{ClockId, clock_gettime};
 pub use arrivals::Arrivals;
 pub use attach::Hook;
 use links::Interface;
+pub use requests::Requests;
 
-use crate::config::{Config, VideoRule};
+use crate::config::Config;
 use crate::snapshot::{MappedTable, Region, Tables, random_seed};
 
 static OBJECT: &[u8] = aya::include_bytes_aligned!("../../bpf/qoe-ebpf.o");
@@ -51,7 +53,9 @@ impl Kernel {
         let seed = random_seed().context("cannot draw a hash seed")?;
         let (flows, streams) =
             (Shape::for_capacity(config.max_flows), Shape::for_capacity(config.max_streams));
-        let selectors: Vec<_> = VideoRule::selectors(&config.video).collect();
+        let selectors: Vec<_> = config.selectors().collect();
+        let lens = config.mqoe.request_lens();
+        let [tcp_len, quic_len] = lens.map_or([0; 2], |lens| [lens.tcp, lens.quic]);
         let mut ebpf = EbpfLoader::new()
             // The programs read no kernel structure, so they need none of the kernel's types.
             .btf(None)
@@ -59,6 +63,8 @@ impl Kernel {
             .override_global("DECAPSULATE", &u32::from(config.decap), true)
             .override_global("ANNOUNCE", &u32::from(!config.route.is_empty()), true)
             .override_global("SELECTOR_COUNT", &(selectors.len() as u32), true)
+            .override_global("TCP_REQUEST_LEN", &tcp_len, true)
+            .override_global("QUIC_REQUEST_LEN", &quic_len, true)
             .override_global("FLOW_LEN", &flows.slots, true)
             .override_global("FLOW_CAPACITY", &flows.capacity, true)
             .override_global("STREAM_LEN", &streams.slots, true)
@@ -68,6 +74,7 @@ impl Kernel {
             .map_max_entries("STREAM_SLOTS", streams.slots)
             .map_max_entries("STREAM_LEDGER", streams.ledger_words())
             .map_max_entries("UNACCOUNTED", points)
+            .map_max_entries("REQUESTS", if lens.is_some() { requests::RING_BYTES } else { 1 })
             .load(OBJECT)
             .context(
                 "cannot create the BPF maps; check that BPF is allowed here, or lower --max-flows",
@@ -128,7 +135,19 @@ impl Kernel {
 
     /// The streams that start from now on. Can be taken once.
     pub fn take_arrivals(&mut self) -> Result<Arrivals> {
-        Ok(Arrivals(self.ebpf.take_map("ARRIVALS").context("no ARRIVALS map")?.try_into()?))
+        Ok(Arrivals(self.take_map("ARRIVALS")?.try_into()?))
+    }
+
+    /// The requests of the services that are watched. Can be taken once.
+    pub fn take_requests(&mut self) -> Result<Requests> {
+        Ok(Requests {
+            ring: self.take_map("REQUESTS")?.try_into()?,
+            missed: self.take_map("MISSED_REQUESTS")?.try_into()?,
+        })
+    }
+
+    fn take_map(&mut self, name: &str) -> Result<Map> {
+        self.ebpf.take_map(name).with_context(|| format!("the BPF object has no map {name}"))
     }
 
     /// Passes on what the programs have logged.

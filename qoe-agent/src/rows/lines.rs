@@ -1,5 +1,6 @@
 //! Lines of text from a stream in UTF-8 or UTF-16, ended by LF, CRLF or CR.
 
+use std::borrow::Cow;
 use std::collections::VecDeque;
 use std::io::{self, BufRead, BufReader, Cursor, Read};
 
@@ -60,20 +61,55 @@ impl<'a> Lines<'a> {
 
     /// The next line, without its ending.
     pub fn read(&mut self) -> Next<&str> {
+        Ok(self.advance()?.then(|| self.text()))
+    }
+
+    /// The next line that is not blank, with its number.
+    pub fn read_filled(&mut self) -> Next<(u64, &str)> {
+        Ok(self.advance_past_blanks()?.then(|| Ok((self.number, self.text()?))))
+    }
+
+    /// The same, for logs that repeat whatever bytes a client sent.
+    pub fn read_lossy(&mut self) -> Next<(u64, Cow<'_, str>)> {
+        Ok(self.advance_past_blanks()?.then(|| {
+            let bytes = self.bytes()?;
+            let text = std::str::from_utf8(bytes)
+                .map_or_else(|_| String::from_utf8_lossy(bytes), Cow::from);
+            Ok((self.number, text))
+        }))
+    }
+
+    fn advance(&mut self) -> io::Result<bool> {
         match self.ahead.pop_front() {
             Some(line) => self.line = line,
             None if self.fill()? => {}
-            None => return Ok(None),
+            None => return Ok(false),
         }
         self.number += 1;
-        if self.line.len() > MAX_LINE_BYTES {
-            return Ok(Some(Err(self.bad("it is longer than 1 MiB"))));
+        Ok(true)
+    }
+
+    fn advance_past_blanks(&mut self) -> io::Result<bool> {
+        while self.advance()? {
+            // DOS ends a file with Ctrl-Z.
+            if !self.line.iter().all(|byte| matches!(byte, b' ' | b'\t' | 0x1a)) {
+                return Ok(true);
+            }
         }
-        Ok(Some(match std::str::from_utf8(&self.line) {
-            // Files joined with `cat` keep a mark at each joint.
-            Ok(line) => Ok(line.strip_prefix('\u{feff}').unwrap_or(line)),
-            Err(_) => Err(self.bad("it is not valid UTF-8; save the file as UTF-8")),
-        }))
+        Ok(false)
+    }
+
+    fn bytes(&self) -> Result<&[u8], BadRow> {
+        if self.line.len() > MAX_LINE_BYTES {
+            return Err(self.bad("it is longer than 1 MiB"));
+        }
+        // Files joined with `cat` keep a mark at each joint.
+        Ok(self.line.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&self.line))
+    }
+
+    fn text(&self) -> Result<&str, BadRow> {
+        std::str::from_utf8(self.bytes()?)
+            .map_err(|_| self.bad("it is not valid UTF-8; save the file as UTF-8"))
     }
 
     /// A coming line, with 0 for the next, which [`Self::read`] will still return.

@@ -27,10 +27,10 @@ impl Numbers {
     /// A finite number, or why the text is none.
     pub fn read(&self, text: &str) -> Result<f64, String> {
         let finite = |text: &str| text.parse().ok().filter(|number: &f64| number.is_finite());
-        if self.seen_mark.get() == Some('.') || !text.contains('.') {
-            if let Some(number) = finite(text) {
-                return Ok(number);
-            }
+        if (self.seen_mark.get() == Some('.') || !text.contains('.'))
+            && let Some(number) = finite(text)
+        {
+            return Ok(number);
         }
         let not_one = || format!("{} is not a number", excerpt(text));
         let plain = text.replace([' ', '\u{a0}', '\u{202f}', '\'', '’'], "_").replace('−', "-");

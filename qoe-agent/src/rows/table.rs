@@ -65,7 +65,7 @@ impl<'a> Table<'a> {
                 widths.counts().into_iter().map(|(width, rows)| (rows, width)).max()?;
             let is_header = |row: &Header| {
                 row.names.len() >= width
-                    && row.names.iter().flat_map(|name| name.chars().next()).count() * 2 > width
+                    && row.names.iter().filter(|name| !name.is_empty()).count() * 2 > width
             };
             let at = rows.iter().position(is_header)?;
             // Decimal commas split the rows evenly too, but not their header.
@@ -94,10 +94,10 @@ impl<'a> Table<'a> {
     /// Moves on to the next row that is neither blank nor the header again, and gives its line.
     pub fn advance(&mut self) -> Next<u64> {
         loop {
-            let mut is_whole = match self.lines.read()? {
+            let mut is_whole = match self.lines.read_filled()? {
                 None => return Ok(None),
                 Some(Err(bad)) => return Ok(Some(Err(bad))),
-                Some(Ok(line)) => self.row.start(line),
+                Some(Ok((_, line))) => self.row.start(line),
             };
             let line = self.lines.number();
             let bad = |cause: String| Ok(Some(Err(BadRow { line, cause })));

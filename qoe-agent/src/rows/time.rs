@@ -35,6 +35,11 @@ impl Timestamp {
         self.0 as f64 / MICROS as f64
     }
 
+    /// The latest time up to this one that is a whole number of steps from `origin`.
+    pub const fn rounded_down(self, step: Duration, origin: Self) -> Self {
+        Self(self.0 - (self.0 - origin.0).rem_euclid(step.as_micros() as i64))
+    }
+
     /// Unix time, or a date and a time of day. One without a zone is in UTC.
     pub fn read(text: &str, numbers: &Numbers, order: Option<DateOrder>) -> Result<Self, String> {
         let micros = if text.contains(':') || text.get(8..9) == Some("T") {
@@ -75,6 +80,12 @@ impl fmt::Display for Timestamp {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let micros = self.0.clamp(0, MAX_SECONDS * MICROS).cast_unsigned();
         humantime::format_rfc3339(UNIX_EPOCH + Duration::from_micros(micros)).fmt(f)
+    }
+}
+
+impl serde::Serialize for Timestamp {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(self)
     }
 }
 

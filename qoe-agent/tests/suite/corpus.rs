@@ -7,11 +7,10 @@ use std::path::{Path, PathBuf};
 use serde_json::Value;
 
 use crate::support::agent::{Agent, Hook, inject, quiet_link};
-use crate::support::{analyze, eventually_eq, flows, pcap};
+use crate::support::{analyze, corpus, eventually_eq, flows, pcap};
 
 fn captures() -> Vec<(PathBuf, Value)> {
-    let root =
-        Path::new(&std::env::var_os("QOE_CORPUS").expect("QOE_CORPUS is not set")).join("captures");
+    let root = corpus().join("captures");
     let list =
         |folder: &Path| std::fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path());
     let files = list(&root).filter(|path| path.is_dir()).flat_map(|folder| list(&folder));

@@ -6,7 +6,7 @@ use std::net::TcpStream;
 use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
-use qoe_lab::http::request;
+use qoe_lab::http::{post, request};
 use qoe_lab::{Namespace, Source, TwoRoutes};
 use serde_json::Value;
 
@@ -80,7 +80,11 @@ fn every_metric_passes_promtool_and_is_documented() {
     let _peer = Agent::configured(&network.edge_b, TwoRoutes::PEER_CONFIG);
     let agent = Agent::configured(
         &network.edge_a,
-        &format!("{}\n[webhook]\nurl = 'http://127.0.0.1:1'", TwoRoutes::HEAD_CONFIG),
+        &format!(
+            "{}\n[webhook]\nurl = 'http://127.0.0.1:1'\n[mqoe]\nwindow = 1\nlateness = 0\ntop_bitrate = '4M'\n\
+                  [[mqoe.service]]\nname = 'tv'\nservers = ['192.0.2.1']",
+            TwoRoutes::HEAD_CONFIG
+        ),
     );
     let _video = network.start(Source::Rtp(VIDEO), 5004, Duration::from_mins(1)).unwrap();
     let (sender, _receiver, address) = network.socket_pair(5006).unwrap();
@@ -88,9 +92,12 @@ fn every_metric_passes_promtool_and_is_documented() {
     let mut datagrams = packets.chunks(7).cycle();
     let metrics = eventually(|| {
         sender.send_to(&datagrams.next().unwrap().concat(), address).unwrap();
+        post(&network.edge_a, 9871, "/v1/segments", r#"{"client": "a", "bitrate_kbps": 1}"#)
+            .unwrap();
         metrics_with(
             &agent,
             &[
+                "qoe_mqoe_bitrate_kbps",
                 "qoe_flow_mdi_delay_factor",
                 "qoe_flow_rtp_jitter",
                 "qoe_route_loss_ratio",

@@ -2,6 +2,7 @@
 //! `cargo xtask test` runs them.
 
 mod attaching;
+mod audience;
 mod captures;
 mod commands;
 mod concurrency;

@@ -34,6 +34,8 @@ pub mod marks {
     pub const ANCHORED: u32 = 4;
     /// Some of its packets were fragments, which rules that match ports do not catch.
     pub const FRAGMENTED: u32 = 8;
+    /// It goes from a viewer to a service whose segments are estimated.
+    pub const REQUESTS: u32 = 16;
 }
 
 /// The first stage reads a stream's first 0.9 s, in three parts of this length.

@@ -13,9 +13,9 @@ use crate::shared::zeroed;
 /// The most IPv6 extension headers that are skipped. The next one counts as the protocol.
 pub(super) const MAX_EXTENSIONS: u32 = 8;
 
-pub(super) const TCP: u8 = IpProto::Tcp as u8;
-pub(super) const UDP: u8 = IpProto::Udp as u8;
-pub(super) const UDP_HEADER_LEN: u32 = UdpHdr::LEN as u32;
+pub(crate) const TCP: u8 = IpProto::Tcp as u8;
+pub(crate) const UDP: u8 = IpProto::Udp as u8;
+pub(crate) const UDP_HEADER_LEN: u32 = UdpHdr::LEN as u32;
 const DCCP: u8 = IpProto::Dccp as u8;
 const SCTP: u8 = IpProto::Sctp as u8;
 const UDP_LITE: u8 = IpProto::UdpLite as u8;

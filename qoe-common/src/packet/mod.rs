@@ -13,7 +13,7 @@ use crate::host::Host;
 use crate::key::{FlowKey, Point};
 use crate::media::marks;
 use crate::shared::{plain_struct, zeroed};
-use ip::{TCP, UDP, UDP_HEADER_LEN};
+pub(crate) use ip::{TCP, UDP, UDP_HEADER_LEN};
 use link::Network;
 
 /// The most tunnels, one inside the other, that are opened.

@@ -24,8 +24,8 @@ const MAX_PROBES: u32 = 64;
 
 // A slot's state word: the key's kind, the probe that found the slot, marks, and the phase.
 const KIND: u32 = 0xfff;
-const PROBE_SHIFT: u32 = 16;
-const MARKS_SHIFT: u32 = 24;
+const PROBE_SHIFT: u32 = 12;
+const MARKS_SHIFT: u32 = 20;
 const PHASE: u32 = 3 << 28;
 const FREE: u32 = 0;
 const CLAIMED: u32 = 1 << 28;
@@ -52,10 +52,10 @@ impl<const N: usize, V> Slot<N, V> {
             && self.words.iter().zip(&key.words).all(|(held, &word)| held.get() == word)
     }
 
-    /// Four bits for the table's user, in the cache line that a lookup has already loaded.
+    /// Eight bits for the table's user, in the cache line that a lookup has already loaded.
     #[inline(always)]
     pub fn marks(&self) -> u32 {
-        self.state.get() >> MARKS_SHIFT & 0xf
+        self.state.get() >> MARKS_SHIFT & 0xff
     }
 
     /// Sets marks on a live slot. False if the slot changed meanwhile.

@@ -9,8 +9,9 @@ use super::comparison::BankAlone;
 use super::findings::{Findings, median_and_worst};
 use super::plot::{self, Panel};
 use super::receiver::{Loss, Receiver};
-use super::testbed::{LONGEST, Picture, Testbed, number, score, sleep_until, video, wait_for};
+use super::testbed::{LONGEST, Picture, Testbed, score, sleep_until, video};
 use super::{Scale, side_by_side};
+use crate::agent::{number, wait_for};
 
 const BITRATE_BPS: u64 = 2_500_000;
 const PICTURE: Picture = ("720x480", 30);

@@ -7,7 +7,8 @@ use anyhow::Result;
 use qoe_lab::{TwoRoutes, http};
 use serde_json::{Value, json};
 
-use super::testbed::{Testbed, number};
+use super::testbed::Testbed;
+use crate::agent::number;
 
 const CAPACITY_BPS: f64 = 100e6;
 

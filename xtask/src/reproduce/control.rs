@@ -6,8 +6,9 @@ use anyhow::Result;
 use qoe_lab::{Source, TwoRoutes};
 
 use super::findings::{Findings, median_and_worst};
-use super::testbed::{LONGEST, Testbed, sleep_until, video, wait_for};
+use super::testbed::{LONGEST, Testbed, sleep_until, video};
 use super::{Scale, side_by_side};
+use crate::agent::wait_for;
 
 const UDP: u8 = 17;
 

@@ -2,7 +2,10 @@
 
 use std::fmt::Write;
 
+use anyhow::{Context, Result};
+
 use super::Scale;
+use crate::process::workspace;
 
 pub struct Findings {
     pub scale: Scale,
@@ -44,8 +47,14 @@ impl Findings {
         self.require(holds || !self.scale.is_full, target);
     }
 
-    pub fn markdown(&self) -> &str {
-        &self.markdown
+    /// Replaces what a page has under its last heading, "Results".
+    pub fn publish(&self, page: &str) -> Result<()> {
+        const HEADING: &str = "## Results\n";
+        let path = workspace().join(page);
+        let text = std::fs::read_to_string(&path)?;
+        let (method, _) =
+            text.split_once(HEADING).context("the page has no heading for results")?;
+        Ok(std::fs::write(path, format!("{method}{HEADING}{}", self.markdown))?)
     }
 
     pub fn missed(&self) -> &[String] {

@@ -1,7 +1,8 @@
-//! The experiments of the two-stage paper, on real namespaces and agents, with the truth taken at
-//! the receiver. `docs/experiments.md` describes them.
+//! The papers' experiments, on real namespaces and agents. `docs/experiments.md` describes those
+//! on routing.
 
 mod accuracy;
+mod audience;
 mod choice;
 mod comparison;
 mod control;
@@ -10,25 +11,34 @@ mod plot;
 mod receiver;
 mod testbed;
 
-use std::fs;
-
 use anyhow::{Context, Result, ensure};
 
-use crate::install;
-use crate::process::{Run, as_root, cargo, is_root, workspace};
+use crate::process::{Run, as_root, cargo, is_root};
+use crate::{agent, install};
 use findings::Findings;
 
-const PAGE: &str = "docs/experiments.md";
-const RESULTS_HEADING: &str = "## Results\n";
+#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
+enum Topic {
+    Routing,
+    Mqoe,
+}
 
 #[derive(clap::Args)]
 pub struct Arguments {
+    /// Only these experiments
+    topic: Option<Topic>,
     /// Fewer and shorter runs, which leave the docs alone and do not judge timings
     #[arg(long)]
     short: bool,
     /// Set when this task has started itself again as root
     #[arg(long, hide = true)]
     built: bool,
+}
+
+impl Arguments {
+    fn topics(&self) -> Vec<Topic> {
+        self.topic.map_or(vec![Topic::Routing, Topic::Mqoe], |topic| vec![topic])
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -46,7 +56,9 @@ pub fn run(arguments: &Arguments) -> Result<()> {
             cargo().args(["test", "--workspace", "--locked", "--no-run"]).run()?;
         } else {
             cargo().args(["build", "--release", "--locked"]).run()?;
-            cargo().args(["test", "--workspace", "--locked", "--lib", "simulation"]).run()?;
+            if arguments.topics().contains(&Topic::Routing) {
+                cargo().args(["test", "--workspace", "--locked", "--lib", "simulation"]).run()?;
+            }
         }
         if !is_root() {
             return as_root(std::env::current_exe()?)
@@ -60,26 +72,33 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     } else {
         Scale { runs: 9, seconds: 60, is_full: true }
     };
-    testbed::use_build(if scale.is_full { "release" } else { "debug" });
-    let mut findings = Findings::new(scale);
-    choice::one_video(scale, &mut findings)?;
-    choice::first_stage_scores(scale, &mut findings)?;
-    choice::three_flows(&mut findings)?;
-    accuracy::second_stage(scale, &mut findings)?;
-    accuracy::opaque(scale, &mut findings)?;
-    control::leaving_a_lossy_route(scale, &mut findings)?;
-    control::twenty_videos(&mut findings)?;
-
-    if scale.is_full {
-        let path = workspace().join(PAGE);
-        let page = fs::read_to_string(&path)?;
-        let (method, _) =
-            page.split_once(RESULTS_HEADING).context("the page has no heading for results")?;
-        fs::write(path, format!("{method}{RESULTS_HEADING}{}", findings.markdown()))?;
+    agent::use_build(if scale.is_full { "release" } else { "debug" });
+    let mut missed = Vec::new();
+    for topic in arguments.topics() {
+        let mut findings = Findings::new(scale);
+        let (page, is_whole) = match topic {
+            Topic::Routing => {
+                ("docs/experiments.md", routing(scale, &mut findings).map(|()| true)?)
+            }
+            Topic::Mqoe => ("docs/mqoe-accuracy.md", audience::run(&mut findings)?),
+        };
+        if scale.is_full && is_whole {
+            findings.publish(page)?;
+        }
+        missed.extend_from_slice(findings.missed());
     }
-    let missed = findings.missed();
     ensure!(missed.is_empty(), "targets missed:\n{}", missed.join("\n"));
     Ok(())
+}
+
+fn routing(scale: Scale, findings: &mut Findings) -> Result<()> {
+    choice::one_video(scale, findings)?;
+    choice::first_stage_scores(scale, findings)?;
+    choice::three_flows(findings)?;
+    accuracy::second_stage(scale, findings)?;
+    accuracy::opaque(scale, findings)?;
+    control::leaving_a_lossy_route(scale, findings)?;
+    control::twenty_videos(findings)
 }
 
 /// Runs one experiment for each case at once. They mostly wait.

@@ -6,7 +6,7 @@ use anyhow::{Result, ensure};
 use qoe_lab::{Running, Source};
 use serde_json::Value;
 
-use super::testbed::number;
+use crate::agent::number;
 
 #[derive(Clone, Copy)]
 pub struct Loss {

@@ -1,52 +1,26 @@
 //! The two-route network with an agent at each edge.
 
-use std::io::Write;
-use std::process::{Command, Stdio};
-use std::sync::{OnceLock, mpsc};
+use std::process::Stdio;
+use std::sync::mpsc;
 use std::thread;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result};
 use qoe_lab::{Process, Running, Source, TwoRoutes, Video, http};
 use serde_json::Value;
-use tempfile::NamedTempFile;
 
 use super::receiver::Loss;
-use crate::process::{Run, target_dir};
+use crate::agent::{Agent, PATIENCE, answer, number, program, wait_for};
 
 /// No experiment takes longer, and all traffic stops by then.
 pub const LONGEST: Duration = Duration::from_mins(5);
-const PATIENCE: Duration = Duration::from_mins(1);
 
 pub struct Testbed {
-    processes: Vec<Process>,
+    steer: Option<Process>,
+    head: Agent,
+    _peer: Agent,
     background: Vec<Running>,
-    configs: Vec<NamedTempFile>,
     pub network: TwoRoutes,
-}
-
-static PROFILE: OnceLock<&str> = OnceLock::new();
-
-/// Chooses which build of the agent runs: `release` unless this is called first.
-pub fn use_build(profile: &'static str) {
-    PROFILE.get_or_init(|| profile);
-}
-
-fn program() -> Command {
-    Command::new(target_dir().join(PROFILE.get_or_init(|| "release")).join("qoe-agent"))
-}
-
-pub fn wait_for<T>(what: &str, mut check: impl FnMut() -> Result<Option<T>>) -> Result<T> {
-    let deadline = Instant::now() + PATIENCE;
-    loop {
-        match check() {
-            Ok(Some(value)) => return Ok(value),
-            outcome if Instant::now() > deadline => {
-                bail!("gave up waiting for {what}: {:?}", outcome.err())
-            }
-            _ => thread::sleep(Duration::from_millis(20)),
-        }
-    }
 }
 
 pub fn sleep_until(start: Instant, seconds: f64) {
@@ -63,17 +37,9 @@ pub fn score(
     Loss { ratio, burst_length }: Loss,
 ) -> Result<f64> {
     let arguments = format!(
-        "score --format json --bitrate {bitrate_bps} --resolution {size} --fps {fps} --loss {ratio} --burst {burst_length}"
+        "score --bitrate {bitrate_bps} --resolution {size} --fps {fps} --loss {ratio} --burst {burst_length}"
     );
-    let answer = program()
-        .args(arguments.split(' '))
-        .answer()
-        .with_context(|| format!("`{arguments}` failed"))?;
-    number(&serde_json::from_str::<Value>(&answer)?["mos"])
-}
-
-pub fn number(value: &Value) -> Result<f64> {
-    value.as_f64().with_context(|| format!("{value} is not a number"))
+    number(&answer(arguments.split(' '))?["mos"])
 }
 
 pub fn video(bitrate_bps: u64, fps: u32) -> Source {
@@ -82,28 +48,10 @@ pub fn video(bitrate_bps: u64, fps: u32) -> Source {
 
 impl Testbed {
     pub fn new(head_config: &str) -> Result<Self> {
-        let mut testbed = Self {
-            processes: Vec::new(),
-            background: Vec::new(),
-            configs: Vec::new(),
-            network: TwoRoutes::new()?,
-        };
-        for config in [TwoRoutes::PEER_CONFIG, head_config] {
-            let mut file = NamedTempFile::new()?;
-            file.write_all(config.as_bytes())?;
-            testbed.configs.push(file);
-        }
-        for (edge, config) in
-            [&testbed.network.edge_b, &testbed.network.edge_a].into_iter().zip(&testbed.configs)
-        {
-            testbed.processes.push(edge.spawn(
-                program().args(["run", "--config"]).arg(config.path()).stderr(Stdio::null()),
-            )?);
-            wait_for("an agent", || {
-                Ok((http::request(edge, 9871, "/readyz", "")?.0 == 200).then_some(()))
-            })?;
-        }
-        Ok(testbed)
+        let network = TwoRoutes::new()?;
+        let peer = Agent::start(&network.edge_b, TwoRoutes::PEER_CONFIG)?;
+        let head = Agent::start(&network.edge_a, head_config)?;
+        Ok(Self { steer: None, head, _peer: peer, background: Vec::new(), network })
     }
 
     /// The paper's network, with `more` added to the head's configuration.
@@ -115,9 +63,9 @@ impl Testbed {
         let mut steer = program();
         steer
             .args(["steer", "--url", "http://127.0.0.1:9871", "--config"])
-            .arg(self.configs[1].path());
-        self.processes
-            .push(self.network.edge_a.spawn(steer.stdout(Stdio::null()).stderr(Stdio::null()))?);
+            .arg(self.head.config.path());
+        self.steer =
+            Some(self.network.edge_a.spawn(steer.stdout(Stdio::null()).stderr(Stdio::null()))?);
         Ok(self)
     }
 
@@ -141,7 +89,7 @@ impl Testbed {
     }
 
     pub fn get(&self, path: &str) -> Result<Value> {
-        Ok(serde_json::from_str(&http::request(&self.network.edge_a, 9871, path, "")?.1)?)
+        self.head.get_json(path)
     }
 
     /// The head's score of the flow to a port, if it has one.

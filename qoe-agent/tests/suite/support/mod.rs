@@ -32,6 +32,11 @@ pub fn eventually_eq<T: PartialEq + std::fmt::Debug>(mut actual: impl FnMut() ->
     });
 }
 
+/// The folder of public captures and data sets.
+pub fn corpus() -> std::path::PathBuf {
+    std::env::var_os("QOE_CORPUS").expect("QOE_CORPUS is not set").into()
+}
+
 pub fn seeded(cases: u32) -> Config {
     Config {
         rng_seed: RngSeed::Fixed(1071),

@@ -1,0 +1,248 @@
+//! Follows a log as it grows, through rotation by renaming or by truncation.
+
+use std::fs::{self, File};
+use std::io::{self, Read};
+use std::os::unix::fs::{FileExt, MetadataExt};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+
+use super::live::Outcome;
+use super::logs::{Log, Reading};
+use super::service::Audiences;
+use crate::rows::Timestamp;
+use crate::text::for_terminal;
+
+const POLL: Duration = Duration::from_millis(200);
+/// Of a log that is there at the start, so much is read from its head, for a header, and from its
+/// end, for the windows that are still open.
+const HEAD_BYTES: u64 = 1 << 16;
+const TAIL_BYTES: u64 = 64 << 20;
+const FINGERPRINT_BYTES: usize = 64;
+
+/// Fails for a log that is there and cannot be read. One that is missing is waited for.
+pub fn check(path: &Path) -> Result<()> {
+    match fs::metadata(path) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => {
+            log::warn!("{} is not there yet; waiting for it", path.display());
+            Ok(())
+        }
+        _ => {
+            open_plain(path).map(drop).with_context(|| format!("cannot follow {}", path.display()))
+        }
+    }
+}
+
+/// Opening a pipe would block, and a folder has no lines.
+fn open_plain(path: &Path) -> io::Result<File> {
+    if fs::metadata(path)?.is_file() {
+        File::open(path)
+    } else {
+        Err(io::Error::other("it is not a plain file"))
+    }
+}
+
+/// Blocks until `is_stopping`.
+pub fn follow(
+    path: &Path,
+    reading: &Reading,
+    audiences: &Audiences,
+    is_stopping: impl Fn() -> bool,
+) {
+    let started = Timestamp::now();
+    let mut source = Growing::new(path, || {
+        std::thread::sleep(POLL);
+        !is_stopping()
+    });
+    let mut has_warned = false;
+    let mut complain = |cause: String| {
+        audiences.live().outcomes[0].add(Outcome::Bad, 1);
+        if !std::mem::replace(&mut has_warned, true) {
+            log::warn!(
+                "{}: {}; further bad rows are only counted",
+                path.display(),
+                for_terminal(&cause)
+            );
+        }
+    };
+    while !is_stopping() {
+        let mut read = || -> Result<()> {
+            let mut log = Log::open(&mut source, reading)?;
+            while let Some(row) = log.read()?.filter(|_| !is_stopping()) {
+                match row {
+                    Ok(Some(segment)) => {
+                        let mut live = audiences.live();
+                        // The log's past is not late.
+                        if segment.time >= started || live.is_open_at(segment.time) {
+                            let _ = live.add(segment);
+                        }
+                    }
+                    Ok(None) => audiences.live().outcomes[0].add(Outcome::Ignored, 1),
+                    Err(bad) => complain(bad.cause),
+                }
+            }
+            Ok(())
+        };
+        if let Some(error) = read().err().filter(|_| !is_stopping()) {
+            complain(format!("{error:#}"));
+            std::thread::sleep(POLL);
+        }
+    }
+}
+
+/// The files that a path names one after another, as one stream.
+struct Growing<W> {
+    path: PathBuf,
+    file: Option<File>,
+    position: u64,
+    /// Where to go on after the head of a long log.
+    tail: Option<u64>,
+    /// The bytes just before `position`. If they change, the file was cut and written again.
+    fingerprint: Vec<u8>,
+    is_being_replaced: bool,
+    /// Waits a moment. False ends the stream.
+    wait: W,
+}
+
+impl<W: FnMut() -> bool> Growing<W> {
+    fn new(path: &Path, wait: W) -> Self {
+        let len = fs::metadata(path).map_or(0, |metadata| metadata.len());
+        Self {
+            path: path.into(),
+            file: open_plain(path).ok(),
+            position: 0,
+            tail: len.checked_sub(TAIL_BYTES).filter(|&tail| tail > HEAD_BYTES),
+            fingerprint: Vec::new(),
+            is_being_replaced: false,
+            wait,
+        }
+    }
+
+    /// What the open file holds now.
+    fn read_on(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let Some(file) = &self.file else { return Ok(0) };
+        if let Some(tail) =
+            self.tail.take_if(|_| self.position >= HEAD_BYTES && self.fingerprint.ends_with(b"\n"))
+        {
+            let len = file.read_at(buffer, tail)?;
+            self.position =
+                tail + memchr::memchr(b'\n', &buffer[..len]).map_or(0, |end| end as u64 + 1);
+            self.fingerprint.clear();
+        }
+        let mut len = file.read_at(buffer, self.position)?;
+        if self.tail.is_some() {
+            len = memchr::memrchr(b'\n', &buffer[..len]).map_or(len, |end| end + 1);
+        }
+        if len > 0 {
+            self.position += len as u64;
+            self.fingerprint.extend_from_slice(&buffer[len.saturating_sub(FINGERPRINT_BYTES)..len]);
+            self.fingerprint.drain(..self.fingerprint.len().saturating_sub(FINGERPRINT_BYTES));
+        }
+        Ok(len)
+    }
+
+    fn was_cut(&self) -> bool {
+        let mut now = vec![0; self.fingerprint.len()];
+        let start = self.position - now.len() as u64;
+        self.file.as_ref().is_some_and(|file| {
+            file.read_exact_at(&mut now, start).is_err() || now != self.fingerprint
+        })
+    }
+
+    /// A server writes on to a renamed log until it is told, so an empty successor does not count.
+    fn has_successor(&self) -> bool {
+        let open = self.file.as_ref().and_then(|file| file.metadata().ok());
+        fs::metadata(&self.path).is_ok_and(|named| {
+            named.len() > 0
+                && open.is_none_or(|open| (open.dev(), open.ino()) != (named.dev(), named.ino()))
+        })
+    }
+
+    /// True if the last line of the old file had no end.
+    fn start_over(&mut self) -> bool {
+        (self.position, self.tail, self.is_being_replaced) = (0, None, false);
+        std::mem::take(&mut self.fingerprint).last().is_some_and(|last| !b"\r\n\0".contains(last))
+    }
+}
+
+impl<W: FnMut() -> bool> Read for Growing<W> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        while !buffer.is_empty() {
+            let mut is_mid_line = self.was_cut() && self.start_over();
+            if !is_mid_line {
+                let len = self.read_on(buffer)?;
+                if len > 0 {
+                    return Ok(len);
+                }
+                if self.is_being_replaced {
+                    self.file = Some(open_plain(&self.path)?);
+                    is_mid_line = self.start_over();
+                } else {
+                    // The old file is read once more after the wait, for the server's last lines.
+                    self.is_being_replaced = self.has_successor();
+                    if !(self.wait)() {
+                        break;
+                    }
+                }
+            }
+            if is_mid_line {
+                buffer[0] = b'\n';
+                return Ok(1);
+            }
+        }
+        Ok(0)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::io::Write;
+
+    use super::*;
+
+    fn append(path: &Path, text: &str) {
+        File::options()
+            .create(true)
+            .append(true)
+            .open(path)
+            .unwrap()
+            .write_all(text.as_bytes())
+            .unwrap();
+    }
+
+    #[test]
+    fn no_line_is_lost_or_repeated_through_rotations() {
+        let folder = tempfile::tempdir().unwrap();
+        let (log, old) = (&folder.path().join("log"), &folder.path().join("log.1"));
+        let steps: [&dyn Fn(); 10] = [
+            &|| append(log, "1\n2"),
+            &|| {},
+            &|| append(log, "2\n"),
+            &|| fs::rename(log, old).and_then(|()| fs::write(log, "")).unwrap(),
+            &|| append(old, "3\n"),
+            &|| append(log, "5\n"),
+            &|| append(old, "4"),
+            &|| fs::write(log, "6 is longer than 5 was\n").unwrap(),
+            &|| fs::write(log, "").unwrap(),
+            &|| append(log, "7\n"),
+        ];
+        let mut steps = steps.into_iter();
+        let source = Growing::new(log, || steps.next().map(|step| step()).is_some());
+        assert_eq!(
+            io::read_to_string(source).unwrap(),
+            "1\n22\n3\n4\n5\n6 is longer than 5 was\n7\n"
+        );
+    }
+
+    #[test]
+    fn of_a_long_log_the_head_and_the_end_are_read_in_whole_lines() {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        let row = format!("{}\n", "x".repeat(999));
+        append(file.path(), &format!("header\n{}last\n", row.repeat(80_000)));
+        let text = io::read_to_string(Growing::new(file.path(), || false)).unwrap();
+        let odd: Vec<_> = text.lines().filter(|line| line.len() != 999).collect();
+        assert_eq!(odd, ["header", "last"]);
+        assert!((TAIL_BYTES..TAIL_BYTES + 4 * HEAD_BYTES).contains(&(text.len() as u64)));
+    }
+}

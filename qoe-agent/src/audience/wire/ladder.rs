@@ -1,0 +1,104 @@
+//! Finds the rungs of a bitrate ladder that best explain a run of segment sizes.
+//!
+//! A segment's size is its rung's bitrate times how hard the scene is. That varies several-fold
+//! and lingers from one segment to the next, so the nearest rung is often wrong. This is the
+//! Viterbi algorithm over rungs, where a switch has a price and so has an unlikely scene.
+
+use itertools::Itertools;
+
+/// How much of one segment's difficulty carries over to the next.
+const CARRY_OVER: f64 = 0.3;
+/// The usual surprise upwards and downwards, in mean steps between sizes. Encoders cap their
+/// peaks, and nothing stops a still scene from being tiny.
+const SPREAD_UP: f64 = 0.8;
+const SPREAD_DOWN: f64 = 1.0;
+/// Even constant-bitrate video misses its nominal rate by about this much, as a logarithm.
+const LEAST_STEP: f64 = 0.12;
+/// Beyond so many spreads the price grows only in proportion, so that one odd segment is no switch.
+const OUTLIER: f64 = 2.0;
+const SWITCH_PRICE: f64 = 3.5;
+
+/// Levels a third of an octave apart, for smoothing where no ladder is known.
+pub fn any_kbps() -> Vec<f64> {
+    (0..37).map(|step| (32.0 * (f64::from(step) / 3.0).exp2()).round()).collect()
+}
+
+/// The rung of each of `rates[first..]`. The earlier rates are settled, the last on `previous`.
+pub fn likeliest_rungs(
+    ladder: &[f64],
+    rates: &[f64],
+    first: usize,
+    previous: Option<usize>,
+) -> Vec<usize> {
+    let [ladder, rates] =
+        [ladder, rates].map(|values| values.iter().map(|value| value.ln()).collect_vec());
+    let steps = rates.iter().tuple_windows().map(|(one, next)| (next - one).abs());
+    let step = (steps.sum::<f64>() / (rates.len().max(2) - 1) as f64).max(LEAST_STEP);
+    let price = |surprise: f64| {
+        let spreads = surprise.abs() / step / if surprise > 0.0 { SPREAD_UP } else { SPREAD_DOWN };
+        if spreads < OUTLIER {
+            spreads * spreads / 2.0
+        } else {
+            OUTLIER * (spreads - OUTLIER / 2.0)
+        }
+    };
+
+    let start =
+        |rung| if previous.is_none_or(|previous| previous == rung) { 0.0 } else { f64::INFINITY };
+    let mut totals = (0..ladder.len()).map(start).collect_vec();
+    let mut sources: Vec<Vec<usize>> = Vec::new();
+    for (index, &rate) in rates.iter().enumerate().skip(first) {
+        let before = index.checked_sub(1).map(|before| rates[before]);
+        let arrive = |rung: usize| {
+            cheapest(totals.iter().enumerate().map(|(from, total)| {
+                let lingering = before.map_or(0.0, |before| CARRY_OVER * (before - ladder[from]));
+                total
+                    + price(rate - ladder[rung] - lingering)
+                    + if from == rung { 0.0 } else { SWITCH_PRICE }
+            }))
+        };
+        let (from, next) = (0..ladder.len()).map(arrive).unzip();
+        sources.push(from);
+        totals = next;
+    }
+
+    let mut rung = cheapest(totals.into_iter()).0;
+    let mut rungs = sources
+        .iter()
+        .rev()
+        .map(|from| {
+            let earlier = from[rung];
+            std::mem::replace(&mut rung, earlier)
+        })
+        .collect_vec();
+    rungs.reverse();
+    rungs
+}
+
+fn cheapest(prices: impl Iterator<Item = f64>) -> (usize, f64) {
+    prices.enumerate().min_by(|one, other| one.1.total_cmp(&other.1)).unwrap_or_default()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const LADDER: [f64; 4] = [300.0, 700.0, 1500.0, 3000.0];
+    /// Five-fold from the easiest to the hardest.
+    const SCENES: [f64; 15] =
+        [1.1, 1.3, 0.7, 0.5, 1.0, 1.6, 1.4, 0.9, 0.32, 0.6, 1.2, 1.0, 0.8, 1.3, 1.1];
+
+    #[test]
+    fn hard_and_easy_scenes_are_no_switches_and_switches_are_found() {
+        for rungs in [[2, 2, 2], [0, 2, 1], [3, 2, 3]] {
+            let truth = rungs.iter().flat_map(|&rung| [rung; SCENES.len()]).collect_vec();
+            let rates = truth
+                .iter()
+                .zip(SCENES.iter().cycle())
+                .map(|(&rung, scene)| LADDER[rung] * scene)
+                .collect_vec();
+            assert_eq!(likeliest_rungs(&LADDER, &rates, 0, None), truth);
+            assert_eq!(likeliest_rungs(&LADDER, &rates, 8, Some(rungs[0])), truth[8..]);
+        }
+    }
+}

@@ -1,0 +1,142 @@
+//! Estimates segments from the sizes and times of responses on encrypted connections.
+
+mod audio;
+mod connections;
+mod ladder;
+mod manifest;
+mod viewer;
+
+use std::collections::HashMap;
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use qoe_common::request::Request;
+
+use super::live::{Outcome, Outcomes};
+use super::windows::MEMORY_WINDOWS;
+use super::{Group, Id, Segment};
+use crate::config::{GroupBy, Mqoe, ServiceRule};
+use crate::report::FiveTuple;
+use crate::rows::Timestamp;
+use crate::snapshot::Tables;
+use connections::{Connections, Response};
+use manifest::Encoding;
+use viewer::Viewer;
+
+const CONNECTIONS_PER_CLIENT: usize = 4;
+
+pub struct Estimate {
+    pub segment: Segment,
+    pub client: IpAddr,
+    pub bytes: u64,
+}
+
+struct Service {
+    rule: ServiceRule,
+    name: Arc<str>,
+    encoding: Encoding,
+}
+
+pub struct Wire {
+    services: Vec<Service>,
+    group_by: GroupBy,
+    max_viewers: usize,
+    memory: Duration,
+    connections: Connections,
+    /// By service and address.
+    viewers: HashMap<(usize, IpAddr), Viewer>,
+    released: Timestamp,
+    over_limit: u64,
+}
+
+impl Wire {
+    /// `None` if no service is configured. Reads the manifests.
+    pub fn new(config: &Mqoe) -> Result<Option<Self>> {
+        let service = |rule: &ServiceRule| -> Result<Service> {
+            let encoding = Encoding::of(rule).with_context(|| format!("service {}", rule.name))?;
+            Ok(Service { rule: rule.clone(), name: Arc::clone(&rule.name.0), encoding })
+        };
+        // Long enough to outlast a stall, and short enough to end within the lateness.
+        let idle = (config.lateness.0 / 3).clamp(Duration::from_secs(1), Duration::from_secs(10));
+        let wire = Self {
+            services: config.service.iter().map(service).collect::<Result<_>>()?,
+            group_by: config.group_by,
+            max_viewers: config.max_clients as usize,
+            memory: config.window.0 * MEMORY_WINDOWS,
+            connections: Connections::new(
+                config.max_clients as usize * CONNECTIONS_PER_CLIENT,
+                idle,
+            ),
+            viewers: HashMap::new(),
+            released: Timestamp(0),
+            over_limit: 0,
+        };
+        Ok((!wire.services.is_empty()).then_some(wire))
+    }
+
+    pub fn add(&mut self, request: &Request, time: Timestamp) {
+        match self.connections.add(request, time) {
+            Ok(Some((tuple, response))) => self.keep(&tuple, response),
+            Ok(None) => {}
+            Err(connections::Full) => self.over_limit += 1,
+        }
+    }
+
+    /// Ends the responses that have stood still, which no further request may come to end.
+    pub fn poll(&mut self, tables: &Tables, now: Timestamp) {
+        for (tuple, response) in self.connections.poll(tables, now) {
+            self.keep(&tuple, response);
+        }
+    }
+
+    fn keep(&mut self, tuple: &FiveTuple, response: Response) {
+        let Some(index) = self.services.iter().position(|service| service.rule.serves(tuple))
+        else {
+            return;
+        };
+        // Handshakes, manifests and init segments.
+        if response.bytes < self.services[index].rule.min_segment_bytes {
+            return;
+        }
+        let key = (index, tuple.src);
+        let has_room = self.viewers.len() < self.max_viewers || self.viewers.contains_key(&key);
+        if !(has_room && self.viewers.entry(key).or_default().add(response)) {
+            self.over_limit += 1;
+        }
+    }
+
+    /// Settles the responses that were asked for before `end`, in time order. Later ones are the
+    /// evidence for whether a change of size was a switch.
+    pub fn release(&mut self, end: Timestamp, outcomes: &mut Outcomes) -> Vec<Estimate> {
+        outcomes.add(Outcome::OverLimit, std::mem::take(&mut self.over_limit));
+        // A download that outlasted its window counts in the first that is still open.
+        let earliest = Some(std::mem::replace(&mut self.released, end))
+            .filter(|&released| released < end)
+            .unwrap_or_default();
+        let mut estimates = Vec::new();
+        self.viewers.retain(|&(service, client), viewer| {
+            let service = &self.services[service];
+            for (response, bitrate_kbps) in viewer.release(end, &service.encoding, outcomes) {
+                let name = match self.group_by {
+                    GroupBy::Group | GroupBy::Content => Some(Arc::clone(&service.name)),
+                    GroupBy::None => None,
+                    GroupBy::Server => Some(response.server.to_string().into()),
+                    GroupBy::Prefix(lengths) => Some(lengths.prefix_of(client).into()),
+                };
+                let segment = Segment {
+                    time: response.time.max(earliest),
+                    client: Id::of((&service.name, client)),
+                    request: None,
+                    bitrate_kbps,
+                    group: Group { name, estimated: true },
+                };
+                estimates.push(Estimate { segment, client, bytes: response.bytes });
+            }
+            viewer.was_seen_after(end - self.memory)
+        });
+        estimates.sort_by_key(|estimate| (estimate.segment.time, estimate.client));
+        estimates
+    }
+}
