@@ -21,6 +21,7 @@ mod http_client;
 mod input;
 mod kernel;
 mod peer;
+mod ratings;
 mod report;
 mod routing;
 mod rows;

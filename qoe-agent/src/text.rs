@@ -30,7 +30,7 @@ pub fn encoding_of(start: &[u8]) -> (&'static Encoding, usize) {
     })
 }
 
-fn decode(bytes: &[u8]) -> Result<String> {
+pub fn decode(bytes: &[u8]) -> Result<String> {
     let (encoding, mark_len) = encoding_of(bytes);
     let (text, is_damaged) = encoding.decode_without_bom_handling(&bytes[mark_len..]);
     let text = text.replace("\r\n", "\n").replace('\r', "\n");

@@ -22,6 +22,7 @@ const TEST_TOOLS: &[(&str, &str)] = &[
     ("ffmpeg", "ffmpeg"),
     ("nginx", "nginx-light"),
     ("openssl", "openssl"),
+    ("initdb", "postgresql"),
     ("prometheus", "prometheus"),
     ("promtool", "prometheus"),
 ];
@@ -77,6 +78,9 @@ fn search_path() -> Vec<PathBuf> {
 fn is_installed(program: &str) -> bool {
     // Tests run as root, whose path has the system folders too.
     let folders = search_path().into_iter().chain(["/usr/sbin".into(), "/sbin".into()]);
+    // Debian keeps PostgreSQL's server programs in a folder for each version.
+    let versions = std::fs::read_dir("/usr/lib/postgresql").into_iter().flatten().flatten();
+    let folders = folders.chain(versions.map(|version| version.path().join("bin")));
     folders.map(|folder| folder.join(program)).any(|path| path.is_file())
 }
 

@@ -7,6 +7,7 @@ mod mqoe;
 mod output;
 mod run;
 mod score;
+mod tree;
 mod windows;
 
 use std::io::{self, Write};
@@ -33,6 +34,9 @@ enum Command {
     Hints(hints::HintsArguments),
     /// Apply an agent's route hints with Linux policy routing
     Steer(hints::SteerArguments),
+    /// Learn QoE from viewers' ratings, and find what would fix a bad stream
+    #[command(subcommand)]
+    Tree(Box<tree::Command>),
     /// Steer a video off a lossy route, in network namespaces on this machine
     Demo(demo::Arguments),
 }
@@ -48,6 +52,7 @@ pub fn main() -> ExitCode {
         Command::Mqoe(arguments) => mqoe::run(&arguments),
         Command::Hints(arguments) => hints::hints(&arguments),
         Command::Steer(arguments) => hints::steer(&arguments),
+        Command::Tree(command) => tree::run(*command),
         Command::Demo(arguments) => demo::run(&arguments),
     };
     match outcome {

@@ -17,3 +17,4 @@ mod parser;
 mod routing;
 mod rtp;
 mod support;
+mod trees;

@@ -1,0 +1,13 @@
+//! Files and databases around the decision trees of `qoe-tree`: tables of ratings to learn from,
+//! and tables of measurements to judge.
+
+pub mod annotate;
+mod arff;
+mod cells;
+pub mod classes;
+pub mod files;
+pub mod judge;
+pub mod points;
+pub mod source;
+pub mod training;
+pub mod watch;
