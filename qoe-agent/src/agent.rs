@@ -18,7 +18,8 @@ use crate::hints::webhook::Webhook;
 use crate::http_client::Client;
 use crate::kernel::{Kernel, links, preflight};
 use crate::peer::Local;
-use crate::routing::{Head, Topology};
+use crate::remedies::Adviser;
+use crate::routing::{Head, Planner, Topology};
 use crate::snapshot::Snapshotter;
 
 pub struct Agent {
@@ -33,7 +34,8 @@ impl Agent {
     /// Attaches and listens in the calling thread's network namespace.
     pub async fn start(config: Config) -> Result<Self> {
         // Whatever can be wrong with the configuration shows before any interface is touched.
-        let topology = Topology::new(&config)?;
+        let adviser = Arc::new(Adviser::new(&config)?);
+        let planner = Planner::new(&config, Topology::new(&config)?, Arc::clone(&adviser));
         let token = Token::read_if_given(config.token_file.as_deref())?;
         let webhook = config.webhook.as_ref().map(Client::new).transpose().context("webhook")?;
         let peers = Head::peers(&config)?;
@@ -55,6 +57,7 @@ impl Agent {
             kernel,
             &interfaces,
             config.clone(),
+            adviser,
             instruments.clone(),
             routing.clone(),
         )?;
@@ -101,7 +104,7 @@ impl Agent {
         agent.follow_logs(&config.mqoe, &audiences)?;
         agent.spawn("mqoe", audiences.run(watched, Arc::clone(&local.tables)))?;
         if !config.route.is_empty() {
-            let head = Head::start(config, topology, local, peers, arrivals, hints, view);
+            let head = Head::start(config, planner, local, peers, arrivals, hints, view);
             agent.spawn("routing", head)?;
         }
         Ok(agent)

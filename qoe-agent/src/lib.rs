@@ -22,6 +22,7 @@ mod input;
 mod kernel;
 mod peer;
 mod ratings;
+mod remedies;
 mod report;
 mod routing;
 mod rows;

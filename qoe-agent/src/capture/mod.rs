@@ -18,6 +18,7 @@ use qoe_common::packet::{Link, udp_payload};
 
 use crate::config::Config;
 use crate::input::Input;
+use crate::remedies::Adviser;
 use crate::report::Report;
 use crate::snapshot::Monitor;
 pub use audience::Audience;
@@ -47,7 +48,7 @@ impl Analysis {
     pub fn new(config: Config) -> Result<Self> {
         let memory =
             Memory::new(&config).context("cannot allocate the tables; lower --max-flows")?;
-        let monitor = Monitor::keeping_all(&memory.tables);
+        let monitor = Monitor::keeping_all(&memory.tables, Adviser::new(&config)?.into());
         let watcher = Watcher::new(&config.mqoe)?;
         Ok(Self {
             config,

@@ -180,8 +180,14 @@ fn table_row(flow: &Flow<'_>) -> [String; 11] {
     let note = match flow.qoe {
         Some(qoe) => {
             let remark = if qoe.extrapolation.causes().is_empty() { "" } else { ", extrapolated" };
+            let remedy = flow
+                .verdict
+                .remedies
+                .first()
+                .map(|remedy| format!("; {}", remedy.text))
+                .unwrap_or_default();
             format!(
-                "{} ({}), {} fps{remark}",
+                "{} ({}), {} fps{remark}{remedy}",
                 qoe.picture.resolution,
                 qoe.picture.resolution_source.name(),
                 qoe.picture.fps.0

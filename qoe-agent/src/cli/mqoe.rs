@@ -174,6 +174,7 @@ fn report(arguments: &Arguments, Pass { text, plot, rows }: Pass) -> Result<()> 
             "none of the {} rows is a video segment with a bitrate; an access log needs CMCD's br",
             rows.others.ignored
         ),
+        (None, 0) => log::warn!("there are no rows"),
         (None, _) => {}
     }
     if rows.late > 0 {

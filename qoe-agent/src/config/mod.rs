@@ -2,6 +2,7 @@
 
 mod flows;
 mod mqoe;
+mod remedies;
 mod routing;
 mod token;
 mod video;
@@ -15,6 +16,8 @@ pub use flows::Prefix;
 pub use mqoe::{GroupBy, Mqoe, ServiceRule};
 use qoe_common::media::marks;
 use qoe_common::selector::{MAX_SELECTORS, Selector};
+use remedies::RemedyPolicy;
+pub use remedies::TreeRule;
 use routing::Peer;
 pub use routing::{Name, PendingLoss, Remote, Route, RoutingPolicy, Site, SourceChoice};
 use serde::Deserialize;
@@ -83,6 +86,7 @@ pub struct Config {
     pub routing: RoutingPolicy,
     pub webhook: Option<Remote>,
     pub mqoe: Mqoe,
+    pub remedies: RemedyPolicy,
 }
 
 impl Default for Config {
@@ -110,6 +114,7 @@ impl Default for Config {
             routing: RoutingPolicy::default(),
             webhook: None,
             mqoe: Mqoe::default(),
+            remedies: RemedyPolicy::default(),
         }
     }
 }
@@ -147,6 +152,10 @@ impl Config {
             ("max_flow_series", self.max_flow_series, SERIES_LIMITS),
         ])?;
         self.mqoe.check().context("[mqoe]")?;
+        ensure!(
+            (1.0..=5.0).contains(&self.remedies.target_mos.0),
+            "target_mos must be from 1 to 5"
+        );
         let timeouts = Seconds::new(1)..=Seconds::new(86_400);
         ensure!(timeouts.contains(&self.idle_timeout), "idle_timeout must be from 1s to 24h");
         ensure!(

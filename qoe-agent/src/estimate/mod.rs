@@ -12,7 +12,7 @@ mod window;
 
 pub use classify::Kind;
 pub use measure::Loss;
-pub use picture::Picture;
+pub use picture::{Picture, Source};
 use qoe_common::key::Carriage;
 pub use stream::{Assessment, StreamEstimator};
 pub use video::{Measurement, Video};

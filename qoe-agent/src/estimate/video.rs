@@ -76,6 +76,7 @@ impl Video {
             window_end_packet: measurement.end_packet,
             ssrc: self.carriage.ssrc(),
             extrapolation,
+            video: *self,
         })
     }
 }

@@ -4,6 +4,7 @@ use std::collections::HashSet;
 
 use super::families::{Families, Labels, Samples};
 use super::metrics::point_labels;
+use super::remedy_series;
 use crate::hints::HintLog;
 use crate::report::{Flow, FlowCount, MpegTs, Qoe, Report, Rtp};
 
@@ -49,6 +50,7 @@ fn add_flow(out: &mut Families, flow: &Flow<'_>, hints: &HintLog, mut labels: La
     }
     if let Some(qoe) = flow.qoe {
         add_score(&mut at, qoe);
+        remedy_series::add_flow(&mut at, &flow.verdict);
     }
     if let Some(mpegts) = flow.mpegts {
         add_mpegts(&mut at, mpegts);

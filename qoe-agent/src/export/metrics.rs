@@ -5,7 +5,7 @@ use qoe_common::key::Point;
 
 use super::families::{Families, Labels};
 use super::routes::Api;
-use super::{audience_series, flow_series, route_series};
+use super::{audience_series, flow_series, remedy_series, route_series};
 use crate::report::{Published, Report, direction_name};
 
 pub fn render(api: &Api) -> prometheus::Result<String> {
@@ -14,6 +14,7 @@ pub fn render(api: &Api) -> prometheus::Result<String> {
     add_interfaces(&mut families, published);
     add_health(&mut families, published, api.node.as_deref());
     flow_series::add(&mut families, &published.report, &api.hints, api.max_flow_series);
+    remedy_series::add(&mut families, &published.report);
     route_series::add(&mut families, &api.view(), &api.hints);
     audience_series::add(&mut families, &api.audiences.summary());
     TextEncoder::new().encode_to_string(&[families.into_vec(), api.instruments.gather()].concat())

@@ -6,6 +6,7 @@ mod flow_series;
 mod flows;
 mod instruments;
 mod metrics;
+mod remedy_series;
 mod route_series;
 mod routes;
 mod segments;

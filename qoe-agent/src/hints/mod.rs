@@ -13,6 +13,7 @@ pub use log::HintLog;
 use serde::{Deserialize, Serialize};
 
 use crate::config::Name;
+use crate::remedies::Remedy;
 use crate::report::FiveTuple;
 use crate::units::{Bitrate, LossRatio, Mos};
 
@@ -44,6 +45,9 @@ pub struct Advice {
     /// A rule that matches ports would move only the packets that are not fragments.
     pub fragmented: bool,
     pub candidates: Vec<Candidate>,
+    /// For a video that misses the target even on this route.
+    #[serde(default)]
+    pub remedies: Vec<Remedy>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -94,6 +98,7 @@ mod tests {
             },
             fragmented: false,
             candidates: Vec::new(),
+            remedies: Vec::new(),
         }
     }
 }

@@ -61,6 +61,8 @@ pub struct Qoe {
     pub ssrc: Option<u32>,
     #[serde(flatten)]
     pub extrapolation: Extrapolation,
+    #[serde(skip)]
+    pub video: Video,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]

@@ -14,6 +14,8 @@ use qoe_common::key::{Direction, FlowKey, Point};
 use serde::Serialize;
 pub use tuple::FiveTuple;
 
+use crate::remedies::{Adviser, Case, OtherRoute, Verdict};
+
 pub const UDP: u8 = 17;
 
 #[derive(Debug, Default)]
@@ -29,6 +31,7 @@ pub struct Report {
     pub heaviest: Vec<usize>,
     pub points: BTreeMap<Point, PointTotals>,
     pub interface_names: Arc<BTreeMap<u32, String>>,
+    pub adviser: Arc<Adviser>,
     pub flow_table: TableUse,
     pub stream_table: TableUse,
     /// Media packets that were counted but not tracked, because another CPU held their stream.
@@ -41,6 +44,7 @@ pub struct Routed {
     pub route: Arc<str>,
     /// `None` for a flow that is not video.
     pub qoe: Option<Result<Qoe, NoQoe>>,
+    pub other_route: Option<OtherRoute>,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -117,6 +121,8 @@ pub struct Flow<'a> {
     pub mpegts: Option<&'a MpegTs>,
     pub qoe: Option<&'a Qoe>,
     pub no_qoe_reason: Option<&'static str>,
+    #[serde(flatten)]
+    pub verdict: Verdict,
 }
 
 impl Report {
@@ -128,16 +134,26 @@ impl Report {
         };
         let qoe = media.map_or(Err(otherwise), |media| self.qoe(&flow.key, media));
         let tuple = FiveTuple::from(&flow.key);
+        let (routed, rtp) = (self.routed.get(&tuple), media.map_or(&[][..], |media| &media.rtp));
+        let verdict = qoe.map(|qoe| {
+            let scored = rtp.iter().find(|rtp| Some(rtp.ssrc) == qoe.ssrc);
+            self.adviser.judge(&Case {
+                jitter_ms: scored.and_then(|rtp| rtp.jitter_ms),
+                other_route: routed.and_then(|routed| routed.other_route.as_ref()),
+                ..qoe.into()
+            })
+        });
         Flow {
             interface: self.interface_name(point),
             direction: direction_name(point.direction),
             tuple,
-            route: self.routed.get(&tuple).map(|routed| &*routed.route),
+            route: routed.map(|routed| &*routed.route),
             count: flow.count,
-            rtp: media.map_or(&[], |media| &media.rtp),
+            rtp,
             mpegts: media.and_then(|media| media.mpegts.as_ref()),
             qoe: qoe.ok(),
             no_qoe_reason: qoe.err().map(NoQoe::name),
+            verdict: verdict.unwrap_or_default(),
         }
     }
 

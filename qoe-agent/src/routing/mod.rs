@@ -37,7 +37,7 @@ use crate::peer::format::Side;
 use crate::peer::{Local, Peer};
 use crate::report::{FiveTuple, Routed};
 use newcomers::Newcomers;
-use planner::Planner;
+pub use planner::Planner;
 use poll::Poller;
 use round::{Path, Query, Round};
 
@@ -70,14 +70,13 @@ impl Head {
     /// The future gives hints until it is dropped.
     pub fn start(
         config: Config,
-        topology: Topology,
+        planner: Planner,
         local: Local,
         peers: Vec<Peer>,
         arrivals: Arrivals,
         hints: Arc<HintLog>,
         view: watch::Sender<Arc<View>>,
     ) -> impl Future<Output = Result<()>> {
-        let planner = Planner::new(&config, topology);
         let poller =
             Poller { local: local.clone(), peers, places: planner.topology().places.clone() };
         let head = Self { config, local, planner, hints, view };

@@ -9,6 +9,7 @@ use super::topology::Topology;
 use crate::config::{RoutingPolicy, SourceChoice};
 use crate::estimate::g1071::Model;
 use crate::estimate::{Loss, Measurement, Video, first_stage};
+use crate::remedies::OtherRoute;
 use crate::report::{FiveTuple, LossSource, NoQoe, Qoe};
 use crate::units::{Mos, seconds};
 
@@ -32,6 +33,7 @@ pub struct Plan {
     pub actual: Option<usize>,
     pub meter: Meter,
     pub qoe: Option<Result<Qoe, NoQoe>>,
+    pub other_route: Option<OtherRoute>,
     lowest_mos: Option<Mos>,
     pub arrived_ns: u64,
     pub active_ns: u64,
@@ -53,6 +55,7 @@ impl Plan {
             actual: None,
             meter: Meter::new(choice),
             qoe: None,
+            other_route: None,
             lowest_mos: None,
             arrived_ns: now_ns,
             active_ns: now_ns,

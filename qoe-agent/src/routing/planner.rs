@@ -1,6 +1,7 @@
 //! Decides which route each flow should take. It does no I/O and reads no clock.
 
 use std::collections::{BTreeMap, HashMap};
+use std::sync::Arc;
 
 use qoe_common::SECOND_NS;
 
@@ -15,6 +16,7 @@ use crate::config::{Config, RoutingPolicy, VideoRule};
 use crate::estimate::g1071::Model;
 use crate::estimate::{SILENCE_NS, Video};
 use crate::hints::{Action, Advice};
+use crate::remedies::{Adviser, Case};
 use crate::report::{FiveTuple, LossSource, Routed};
 use crate::units::{Bitrate, LossRatio};
 
@@ -24,6 +26,7 @@ pub const MAX_PLANS: usize = 16_384;
 pub struct Planner {
     policy: RoutingPolicy,
     model: Model,
+    adviser: Arc<Adviser>,
     rules: Vec<VideoRule>,
     network: Network,
     plans: BTreeMap<FiveTuple, Plan>,
@@ -34,10 +37,11 @@ pub struct Planner {
 }
 
 impl Planner {
-    pub fn new(config: &Config, topology: Topology) -> Self {
+    pub fn new(config: &Config, topology: Topology, adviser: Arc<Adviser>) -> Self {
         Self {
             policy: config.routing,
             model: config.model,
+            adviser,
             rules: config.video.clone(),
             network: Network::new(topology),
             plans: BTreeMap::new(),
@@ -234,6 +238,7 @@ impl Planner {
             prospects: &prospects,
             has_upstream_loss,
         };
+        plan.other_route = review.other_route(&plan);
         if let Some(reason) = review.reroute(&mut plan, now_ns) {
             if let Some((left, &seen)) =
                 plan.actual.zip(plan.meter.evidence().last()).filter(|_| !has_upstream_loss)
@@ -295,6 +300,11 @@ impl Planner {
             .iter()
             .find(|candidate| candidate.route == name)
             .and_then(|candidate| candidate.mos);
+        let measured =
+            own.as_ref().map(|qoe| Case { other_route: plan.other_route.as_ref(), ..qoe.into() });
+        let case =
+            measured.or_else(|| Some(Case::new(plan.video()?, self.network.loss(route).ratio()?)));
+        let remedies = case.map(|case| self.adviser.judge(&case).remedies).unwrap_or_default();
         plan.hinted_ns = now_ns;
         self.advice.push(Advice {
             action: Action::Route,
@@ -311,6 +321,7 @@ impl Planner {
             flow: *flow,
             fragmented: false,
             candidates,
+            remedies,
         });
     }
 
@@ -331,6 +342,7 @@ impl Planner {
             flow: *flow,
             fragmented: false,
             candidates: Vec::new(),
+            remedies: Vec::new(),
         });
     }
 
@@ -346,7 +358,11 @@ impl Planner {
             let route = plan.actual.or(is_estimate.then_some(plan.booking.route))?;
             Some((
                 *flow,
-                Routed { route: self.topology().routes[route].name.0.clone(), qoe: plan.qoe },
+                Routed {
+                    route: self.topology().routes[route].name.0.clone(),
+                    qoe: plan.qoe,
+                    other_route: plan.other_route.clone(),
+                },
             ))
         };
         self.plans.iter().filter_map(routed).collect()

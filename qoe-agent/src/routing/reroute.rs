@@ -7,6 +7,7 @@ use super::network::{Network, RouteLoss};
 use super::plan::Plan;
 use crate::config::RoutingPolicy;
 use crate::estimate::g1071::Model;
+use crate::remedies::OtherRoute;
 use crate::units::LossRatio;
 
 /// A busy second is not yet an overload.
@@ -59,6 +60,15 @@ impl Review<'_> {
         (plan.held_until_ns, plan.chosen_ns) = (now_ns + plan.hold_down_ns, now_ns);
         (plan.booking.route, plan.overloaded_seconds, plan.unreachable_seconds) = (route, 0, 0);
         Some(format!("{} {fault}", self.network.topology.routes[here.route].name))
+    }
+
+    /// Where else the flow could go, unless its loss would follow it there.
+    pub fn other_route(&self, plan: &Plan) -> Option<OtherRoute> {
+        let here = self.prospects.iter().find(|prospect| Some(prospect.route) == plan.actual)?;
+        let is_known = |other: &Prospect| other.has_room && other.loss.ratio().is_some();
+        let route = self.best_other(here, is_known).filter(|_| !self.has_upstream_loss)?;
+        let name = self.network.topology.routes[route].name.clone();
+        Some(OtherRoute { name, loss: self.network.loss(route).ratio()? })
     }
 
     /// The best of the other working routes that `suits`.

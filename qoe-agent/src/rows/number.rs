@@ -10,7 +10,8 @@ use super::excerpt;
 pub struct Numbers {
     /// The mark that goes with the file's delimiter.
     usual_mark: char,
-    seen_mark: Cell<Option<char>>,
+    /// Whether a point, and a comma, have stood as the decimal mark.
+    seen_marks: Cell<[bool; 2]>,
 }
 
 impl Default for Numbers {
@@ -21,15 +22,19 @@ impl Default for Numbers {
 
 impl Numbers {
     pub(super) const fn in_table(delimiter: u8) -> Self {
-        Self { usual_mark: if delimiter == b';' { ',' } else { '.' }, seen_mark: Cell::new(None) }
+        Self {
+            usual_mark: if delimiter == b';' { ',' } else { '.' },
+            seen_marks: Cell::new([false; 2]),
+        }
     }
 
     /// A finite number, or why the text is none.
     pub fn read(&self, text: &str) -> Result<f64, String> {
         let finite = |text: &str| text.parse().ok().filter(|number: &f64| number.is_finite());
-        if (self.seen_mark.get() == Some('.') || !text.contains('.'))
-            && let Some(number) = finite(text)
-        {
+        if let Some(number) = finite(text).filter(|_| !text.contains('.') || !is_grouped(text)) {
+            if text.contains('.') {
+                self.note_mark('.');
+            }
             return Ok(number);
         }
         let not_one = || format!("{} is not a number", excerpt(text));
@@ -43,9 +48,14 @@ impl Numbers {
         let has_mark = plain.contains(decimal_mark);
         let number = finite(&if has_mark { format!("{whole}.{fraction}") } else { whole });
         if has_mark && number.is_some() && !is_grouped(&plain) {
-            self.seen_mark.set(Some(decimal_mark));
+            self.note_mark(decimal_mark);
         }
         number.ok_or_else(not_one)
+    }
+
+    fn note_mark(&self, mark: char) {
+        let [point, comma] = self.seen_marks.get();
+        self.seen_marks.set([point || mark == '.', comma || mark == ',']);
     }
 
     fn decimal_mark(&self, text: &str) -> Result<char, String> {
@@ -56,7 +66,12 @@ impl Numbers {
         if text.matches(['.', ',', '_']).count() > 1 || !is_grouped(text) {
             return Ok(last);
         }
-        self.seen_mark.get().or((last == self.usual_mark).then_some(last)).ok_or_else(|| {
+        let mark = match self.seen_marks.get() {
+            [true, false] => Some('.'),
+            [false, true] => Some(','),
+            _ => (last == self.usual_mark).then_some(last),
+        };
+        mark.ok_or_else(|| {
             let (whole, decimal) = (text.replace(last, ""), text.replace(last, "."));
             format!("{text:?} may be {whole} or {decimal}; save numbers without thousands marks, or with a fourth decimal")
         })
@@ -104,5 +119,10 @@ mod tests {
         assert_eq!(after(b';', "0.5", "2.500"), Ok(2.5));
         assert!(after(b',', "7", "2,500").unwrap_err().contains("may be 2500 or 2.500"));
         assert!(after(b';', "7", "2.500").is_err());
+        let mixed = Numbers::in_table(b';');
+        assert_eq!(
+            ["0,5", "0.5", "2.500"].map(|text| mixed.read(text).is_ok()),
+            [true, true, false]
+        );
     }
 }

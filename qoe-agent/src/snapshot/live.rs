@@ -13,6 +13,7 @@ use crate::config::Config;
 use crate::export::Instruments;
 use crate::kernel::links::{Interface, Netlink};
 use crate::kernel::{self, Kernel};
+use crate::remedies::Adviser;
 use crate::report::{Published, Report};
 use crate::routing::View;
 
@@ -34,6 +35,7 @@ impl Snapshotter {
         kernel: Kernel,
         interfaces: &[Interface],
         config: Config,
+        adviser: Arc<Adviser>,
         instruments: Instruments,
         routing: watch::Receiver<Arc<View>>,
     ) -> Result<Self> {
@@ -45,7 +47,7 @@ impl Snapshotter {
             None,
         );
         let mut snapshotter = Self {
-            monitor: Monitor::live(&kernel.tables, &config),
+            monitor: Monitor::live(&kernel.tables, &config, adviser),
             interface_names: Arc::new(
                 interfaces
                     .iter()

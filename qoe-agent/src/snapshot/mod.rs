@@ -7,6 +7,8 @@ mod region;
 mod streams;
 mod tables;
 
+use std::sync::Arc;
+
 pub use live::Snapshotter;
 use qoe_common::key::FlowKey;
 use qoe_common::table::Reader;
@@ -14,6 +16,7 @@ pub use region::Region;
 pub use tables::{MappedTable, Tables, random_seed};
 
 use crate::config::Config;
+use crate::remedies::Adviser;
 use crate::report::{Report, TableUse};
 use flows::FlowReader;
 use streams::{Ended, StreamReader};
@@ -21,23 +24,26 @@ use streams::{Ended, StreamReader};
 pub struct Monitor {
     flows: FlowReader,
     streams: StreamReader,
+    adviser: Arc<Adviser>,
 }
 
 impl Monitor {
     /// For live traffic: idle flows and streams expire.
-    pub fn live(tables: &Tables, config: &Config) -> Self {
+    pub fn live(tables: &Tables, config: &Config, adviser: Arc<Adviser>) -> Self {
         let after_ns = config.idle_timeout.as_ns();
         Self {
             flows: FlowReader::new(&tables.flows, after_ns, config.max_flow_series as usize),
             streams: StreamReader::new(Ended::Expires { after_ns }),
+            adviser,
         }
     }
 
     /// For a capture: everything is kept to the end.
-    pub fn keeping_all(tables: &Tables) -> Self {
+    pub fn keeping_all(tables: &Tables, adviser: Arc<Adviser>) -> Self {
         Self {
             flows: FlowReader::new(&tables.flows, u64::MAX, 0),
             streams: StreamReader::new(Ended::Stays),
+            adviser,
         }
     }
 
@@ -48,7 +54,11 @@ impl Monitor {
 
     /// Reads the flows, and joins them with the streams as last sampled.
     pub fn report(&mut self, tables: &Tables, now_ns: u64) -> Report {
-        let mut report = Report { media: self.streams.media(), ..Report::default() };
+        let mut report = Report {
+            media: self.streams.media(),
+            adviser: Arc::clone(&self.adviser),
+            ..Report::default()
+        };
         self.flows.read(&tables.flows, now_ns, &mut report);
         let index_of = |key: &FlowKey| {
             let key = key.to_table_key();

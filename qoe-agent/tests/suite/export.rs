@@ -10,6 +10,8 @@ use qoe_lab::http::{post, request};
 use qoe_lab::{Namespace, Source, TwoRoutes};
 use serde_json::Value;
 
+use crate::remedies::tree_rule;
+use crate::routing::ONE_IN_100;
 use crate::support::agent::{Agent, Hook, inject, quiet_link};
 use crate::support::frames::datagram;
 use crate::support::media::{VIDEO, transport_stream};
@@ -78,10 +80,12 @@ fn prometheus_scrapes_traffic_and_quality() {
 fn every_metric_passes_promtool_and_is_documented() {
     let network = TwoRoutes::new().unwrap();
     let _peer = Agent::configured(&network.edge_b, TwoRoutes::PEER_CONFIG);
+    let (_model, tree) = tree_rule("Screen = 'large', Loss = 'loss_percent'");
+    network.wires[0].drop_forwarded(ONE_IN_100).unwrap();
     let agent = Agent::configured(
         &network.edge_a,
         &format!(
-            "{}\n[webhook]\nurl = 'http://127.0.0.1:1'\n[mqoe]\nwindow = 1\nlateness = 0\ntop_bitrate = '4M'\n\
+            "{}\n{tree}[webhook]\nurl = 'http://127.0.0.1:1'\n[mqoe]\nwindow = 1\nlateness = 0\ntop_bitrate = '4M'\n\
                   [[mqoe.service]]\nname = 'tv'\nservers = ['192.0.2.1']",
             TwoRoutes::HEAD_CONFIG
         ),
@@ -98,6 +102,7 @@ fn every_metric_passes_promtool_and_is_documented() {
             &agent,
             &[
                 "qoe_mqoe_bitrate_kbps",
+                "qoe_flow_remedy",
                 "qoe_flow_mdi_delay_factor",
                 "qoe_flow_rtp_jitter",
                 "qoe_route_loss_ratio",

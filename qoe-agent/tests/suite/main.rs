@@ -14,6 +14,7 @@ mod ffmpeg;
 mod mpegts;
 mod offloads;
 mod parser;
+mod remedies;
 mod routing;
 mod rtp;
 mod support;

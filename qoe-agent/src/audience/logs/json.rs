@@ -80,13 +80,14 @@ pub struct Objects {
 
 impl Objects {
     pub fn fields<'a>(&mut self, text: &'a str, roles: &Roles) -> Result<Fields<'a>, String> {
-        let Members(members) = serde_json::from_str(text).map_err(|error| {
-            let message = error.to_string();
-            format!(
-                "it is not a JSON object: {}",
-                message.rsplit_once(" at line ").map_or(&*message, |parts| parts.0)
-            )
-        })?;
+        let Members(members) = serde_json::from_str(text.trim_end().trim_end_matches(','))
+            .map_err(|error| {
+                let message = error.to_string();
+                format!(
+                    "it is not a JSON object: {}",
+                    message.rsplit_once(" at line ").map_or(&*message, |parts| parts.0)
+                )
+            })?;
         if !members.iter().map(|(key, _)| &key.0).eq(&self.keys) {
             self.keys = members.iter().map(|(key, _)| key.0.to_string()).collect();
             self.columns = Columns::find(&self.keys, roles);

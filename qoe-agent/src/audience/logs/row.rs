@@ -178,7 +178,8 @@ impl<'a> Interpreter<'a> {
                 .ok_or_else(|| "there is no time".into());
         }
         if self.last_time.0 != text {
-            self.last_time.1 = Timestamp::read(text, numbers, self.reading.date_order)?;
+            // Unix times keep their point in files whose other numbers have commas.
+            self.last_time.1 = Timestamp::read(text, &numbers.clone(), self.reading.date_order)?;
             text.clone_into(&mut self.last_time.0);
         }
         Ok(self.last_time.1)

@@ -142,7 +142,7 @@ impl World {
             links: vec![link; topology.hops.len()],
             last_arrivals_ns: vec![0; topology.hops.len()],
             places: topology.places.iter().map(place).collect(),
-            planner: Planner::new(&config, topology),
+            planner: Planner::new(&config, topology, std::sync::Arc::default()),
             flows: Vec::new(),
             advice: Vec::new(),
             read_skew_ns: MILLISECOND_NS,

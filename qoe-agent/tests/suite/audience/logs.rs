@@ -54,6 +54,11 @@ fn segment_logs_read_alike_however_they_were_saved() {
             START + 5,
             START + 8
         ),
+        lines("time;client;bitrate_kbps\n", &EXAMPLE, |time, client, kbps| {
+            let rate = ["500", "1.000,0", "2.000"][kbps as usize / 1000];
+            format!("{}.0;{client};{rate}", START + time)
+        }),
+        list.clone(),
         objects.clone(),
         format!("[{list}]"),
         format!("{{\n\"segments\": [\n{list}]}}"),

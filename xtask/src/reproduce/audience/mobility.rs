@@ -74,7 +74,7 @@ fn simulate(ladder: &[Rung], trace_kbps: &[f64], clients: usize) -> Result<Strin
                     writeln!(log, "{now:.2},{client},{}", ladder[player.rung].kbps)?;
                 }
                 Some((asked, left)) if is_running(player) => {
-                    player.download = Some((asked, left - share))
+                    player.download = Some((asked, left - share));
                 }
                 None if has_started && player.buffer_seconds < MAX_BUFFER_SECONDS => {
                     player.choose(ladder);
