@@ -1,5 +1,6 @@
 //! The rows at a node, and how a split deals them out.
 
+use super::Learner;
 use crate::dataset::Dataset;
 use crate::model::{EPSILON, Split};
 
@@ -27,22 +28,34 @@ pub fn class_weights(data: &Dataset, cases: &[Case]) -> Vec<f64> {
     weights
 }
 
-pub fn partition(data: &Dataset, split: &Split, cases: &[Case]) -> Partition {
-    let count = split.children.len();
-    let mut branches: Vec<Vec<Case>> = vec![Vec::new(); count];
-    let mut weights = vec![0.0; count];
-    let (mut unknown, mut sharing) = (Vec::new(), Vec::new());
-    let column = &data.columns[split.attribute];
-    for &case in cases {
-        let value = column[case.row as usize];
-        if value.is_nan() {
-            unknown.push(case);
-        } else {
-            let branch = split.branch(value, EPSILON);
-            branches[branch].push(case);
-            weights[branch] += case.weight;
-        }
+/// The branch of each case; one past the last where its value is unknown.
+fn route(learner: &Learner, split: &Split, cases: &[Case]) -> Vec<u16> {
+    let rows = cases.iter().map(|case| case.row as usize);
+    if split.threshold.is_none() {
+        let codes = &learner.codes[split.attribute];
+        return rows.map(|row| codes[row]).collect();
     }
+    let column = &learner.data.columns[split.attribute];
+    let branch = |value: f64| if value.is_nan() { 2 } else { split.branch(value, EPSILON) as u16 };
+    rows.map(|row| branch(column[row])).collect()
+}
+
+pub fn partition(learner: &Learner, split: &Split, cases: &[Case]) -> Partition {
+    let (count, routes) = (split.children.len(), route(learner, split, cases));
+    let mut sizes = vec![0; count + 1];
+    for &branch in &routes {
+        sizes[usize::from(branch)] += 1;
+    }
+    let mut branches: Vec<Vec<Case>> = sizes.into_iter().map(Vec::with_capacity).collect();
+    for (&case, branch) in cases.iter().zip(routes) {
+        branches[usize::from(branch)].push(case);
+    }
+    let (unknown, mut sharing) = (branches.pop().unwrap_or_default(), Vec::new());
+    if unknown.is_empty() {
+        return Partition { branches, unknown, sharing };
+    }
+    let weigh = |cases: &Vec<Case>| cases.iter().map(|case| case.weight).sum();
+    let weights: Vec<f64> = branches.iter().map(weigh).collect();
     let known: f64 = weights.iter().sum();
     for (branch, weight) in weights.into_iter().enumerate() {
         let share = if known < EPSILON { 1.0 / count as f64 } else { weight / known };

@@ -2,7 +2,6 @@
 
 use super::cases::Case;
 use super::{Entry, Learner};
-use crate::attribute::index_of;
 use crate::model::EPSILON;
 
 /// At least two branches must get this much weight.
@@ -78,16 +77,17 @@ impl Sample<'_> {
     fn nominal_test(&self, attribute: usize, values: usize) -> Option<Test> {
         let (data, entropy) = (self.learner.data, &self.learner.entropy);
         let classes = data.classes.len();
-        let mut table = vec![0.0; values * classes];
-        let mut by_class = vec![0.0; classes];
+        let codes = &self.learner.codes[attribute];
+        let mut table = vec![0.0; (values + 1) * classes];
         for case in self.cases {
-            if let Some(value) = data.value(case.row as usize, attribute) {
-                table[index_of(value) * classes + usize::from(case.class)] += case.weight;
-                by_class[usize::from(case.class)] += case.weight;
-            }
+            let code = usize::from(codes[case.row as usize]);
+            table[code * classes + usize::from(case.class)] += case.weight;
         }
+        table.truncate(values * classes);
         let branches: Vec<f64> = table.chunks(classes).map(|branch| branch.iter().sum()).collect();
         branches.iter().filter(|&&weight| reaches(weight, MIN_LEAF_WEIGHT)).nth(1)?;
+        let of_class = |class| table.iter().skip(class).step_by(classes).sum();
+        let by_class: Vec<f64> = (0..classes).map(of_class).collect();
         let after: f64 = table.chunks(classes).map(|branch| entropy.of(branch)).sum();
         let gain = self.gain(entropy.of(&by_class) - after, branches.iter().sum());
         Some(Test { attribute, midpoint: None, gain, gain_ratio: self.ratio(gain, branches) })

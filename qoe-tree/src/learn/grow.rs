@@ -49,7 +49,7 @@ pub fn grow(learner: &Learner, is_member: &[bool], cases: Vec<Case>) -> Result<V
             .midpoint
             .map(|midpoint| seen_value(&learner.sorted[attribute], is_member, midpoint));
         let split = Split { attribute, threshold, children: (first..first + count).collect() };
-        let parts = cases::partition(data, &split, &cases);
+        let parts = cases::partition(learner, &split, &cases);
         nodes[node].split = Some(split);
         nodes.extend(parts.branches.iter().map(|cases| leaf(cases)));
 

@@ -10,6 +10,7 @@ use anyhow::{Result, ensure};
 
 use self::cases::Case;
 use self::entropy::Entropy;
+use crate::attribute::{Attribute, index_of};
 use crate::dataset::Dataset;
 use crate::model::{EPSILON, Model, Node, Origin, heaviest};
 
@@ -26,6 +27,9 @@ pub struct Learner<'a> {
     pub(crate) data: &'a Dataset,
     /// By attribute; empty for a nominal one.
     sorted: Vec<Vec<Entry>>,
+    /// By attribute and row; empty for a numeric one. Unknown is one past the last value. Counting
+    /// waits on memory, and these take a quarter of the data's own columns.
+    codes: Vec<Vec<u16>>,
     entropy: Entropy,
 }
 
@@ -46,7 +50,13 @@ impl<'a> Learner<'a> {
             entries
         };
         let sorted = (0..data.attributes.len()).map(sort).collect();
-        Ok(Self { data, sorted, entropy: Entropy::new(data.rows()) })
+        let encode = |(attribute, column): (&Attribute, &Vec<f64>)| {
+            let Some(values) = &attribute.values else { return Vec::new() };
+            let code = |&value: &f64| if value.is_nan() { values.len() } else { index_of(value) };
+            column.iter().map(|value| code(value) as u16).collect()
+        };
+        let codes = data.attributes.iter().zip(&data.columns).map(encode).collect();
+        Ok(Self { data, sorted, codes, entropy: Entropy::new(data.rows()) })
     }
 
     pub fn train(&self) -> Result<Model> {
@@ -61,7 +71,7 @@ impl<'a> Learner<'a> {
         };
         let cases: Vec<_> = (0..data.rows()).filter_map(case).collect();
         let mut nodes = grow::grow(self, is_member, cases.clone())?;
-        prune::prune(data, &mut nodes, cases);
+        prune::prune(self, &mut nodes, cases);
         let nodes = reachable(nodes);
         Model {
             origin: Origin::Trained,

@@ -1,7 +1,7 @@
 //! Error-based pruning with subtree raising.
 
+use super::Learner;
 use super::cases::{self, Case};
-use crate::dataset::Dataset;
 use crate::model::{EPSILON, Node, heaviest};
 
 const CONFIDENCE: f64 = 0.25;
@@ -17,6 +17,8 @@ const MIN_SAVING: f64 = 1e-3;
 struct Visit {
     node: usize,
     attribute: usize,
+    /// Such cases start out in `returned`, and the branches' fractions of them are dropped.
+    has_unknown: bool,
     waiting: Vec<(usize, Vec<Case>)>,
     returned: Vec<Case>,
     errors: f64,
@@ -27,7 +29,7 @@ enum Step {
     Leave { node: usize, errors: f64, cases: Vec<Case> },
 }
 
-pub fn prune(data: &Dataset, nodes: &mut [Node], cases: Vec<Case>) {
+pub fn prune(learner: &Learner, nodes: &mut [Node], cases: Vec<Case>) {
     collapse(nodes);
     let mut path: Vec<Visit> = Vec::new();
     // The errors to expect of each subtree that has been pruned.
@@ -36,22 +38,30 @@ pub fn prune(data: &Dataset, nodes: &mut [Node], cases: Vec<Case>) {
     loop {
         match step {
             Step::Enter(node, cases) => {
-                nodes[node].weights = cases::class_weights(data, &cases);
+                nodes[node].weights = cases::class_weights(learner.data, &cases);
                 let Some(split) = &nodes[node].split else {
                     step =
                         Step::Leave { node, errors: expected_errors(&nodes[node].weights), cases };
                     continue;
                 };
-                let parts = cases::partition(data, split, &cases);
+                let parts = cases::partition(learner, split, &cases);
                 let waiting = split.children.iter().copied().zip(parts.branches).collect();
-                let attribute = split.attribute;
-                path.push(Visit { node, attribute, waiting, returned: parts.unknown, errors: 0.0 });
+                let (attribute, has_unknown) = (split.attribute, !parts.unknown.is_empty());
+                path.push(Visit {
+                    node,
+                    attribute,
+                    has_unknown,
+                    waiting,
+                    returned: parts.unknown,
+                    errors: 0.0,
+                });
             }
             Step::Leave { node, errors, cases } => {
                 estimates[node] = errors;
                 let Some(visit) = path.last_mut() else { return };
-                let column = &data.columns[visit.attribute];
-                let is_known = |case: &Case| !column[case.row as usize].is_nan();
+                let column = &learner.data.columns[visit.attribute];
+                let is_known =
+                    |case: &Case| !visit.has_unknown || !column[case.row as usize].is_nan();
                 visit.returned.extend(cases.into_iter().filter(is_known));
                 visit.errors += errors;
             }
@@ -61,7 +71,7 @@ pub fn prune(data: &Dataset, nodes: &mut [Node], cases: Vec<Case>) {
             Step::Enter(child, cases)
         } else {
             let Some(visit) = path.pop() else { return };
-            simplify(data, nodes, &estimates, visit)
+            simplify(learner, nodes, &estimates, visit)
         };
     }
 }
@@ -80,13 +90,13 @@ fn collapse(nodes: &mut [Node]) {
 }
 
 /// Keeps the split, or puts a leaf or its largest branch in its place.
-fn simplify(data: &Dataset, nodes: &mut [Node], estimates: &[f64], visit: Visit) -> Step {
+fn simplify(learner: &Learner, nodes: &mut [Node], estimates: &[f64], visit: Visit) -> Step {
     let Visit { node, returned: cases, errors: as_tree, .. } = visit;
     let later_of_equals =
         |a: usize, b: usize| if nodes[a].total() - nodes[b].total() < EPSILON { b } else { a };
     let largest = nodes[node].children().iter().copied().reduce(later_of_equals).unwrap_or(node);
     let limit = as_tree + SIMPLICITY_BONUS;
-    let as_branch = errors_if_raised(data, nodes, estimates, largest, &cases, limit);
+    let as_branch = errors_if_raised(learner, nodes, estimates, largest, &cases, limit);
     let as_leaf = expected_errors(&nodes[node].weights);
     if as_leaf < limit && as_leaf < as_branch + SIMPLICITY_BONUS {
         nodes[node].split = None;
@@ -101,7 +111,7 @@ fn simplify(data: &Dataset, nodes: &mut [Node], estimates: &[f64], visit: Visit)
 
 /// The errors to expect if `branch` took all the cases. Counting stops at `limit`.
 fn errors_if_raised(
-    data: &Dataset,
+    learner: &Learner,
     nodes: &[Node],
     estimates: &[f64],
     branch: usize,
@@ -116,12 +126,12 @@ fn errors_if_raised(
         if has_its_own && total - nodes[node].total() < EPSILON * EPSILON {
             errors += estimates[node];
         } else if let Some(split) = &nodes[node].split {
-            let parts = cases::partition(data, split, &cases);
+            let parts = cases::partition(learner, split, &cases);
             let has_its_own = has_its_own && parts.unknown.is_empty();
             let children = split.children.iter().zip(parts.branches);
             pending.extend(children.map(|(&child, cases)| (child, cases, has_its_own)));
         } else {
-            errors += expected_errors(&cases::class_weights(data, &cases));
+            errors += expected_errors(&cases::class_weights(learner.data, &cases));
         }
     }
     errors
