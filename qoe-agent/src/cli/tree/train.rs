@@ -115,7 +115,7 @@ pub fn train(arguments: &Arguments) -> Result<()> {
         .context("--order")?;
     files::write_model(&model, &saving.out, path)?;
 
-    let folds = Some(usize::from(arguments.folds).min(rows)).filter(|&folds| folds >= 2);
+    let folds = Some(usize::from(arguments.folds).min(data.rows())).filter(|&folds| folds >= 2);
     let confusion = folds.map(|folds| learner.cross_validate(folds, *seed)).transpose()?;
     let training = learner.training_confusion(&model);
     let report = Report {
