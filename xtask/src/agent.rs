@@ -14,6 +14,8 @@ use crate::process::target_dir;
 
 pub const PATIENCE: Duration = Duration::from_mins(1);
 
+pub const DEFAULT_MAX_FLOWS: u32 = 131_072;
+
 static PROFILE: OnceLock<&str> = OnceLock::new();
 
 /// Chooses which build of the agent runs: `release` unless this is called first.
@@ -53,11 +55,15 @@ pub fn wait_for<T>(what: &str, mut check: impl FnMut() -> Result<Option<T>>) -> 
     }
 }
 
+pub fn sleep_until(start: Instant, seconds: f64) {
+    std::thread::sleep(Duration::from_secs_f64(seconds).saturating_sub(start.elapsed()));
+}
+
 /// `qoe-agent run`, which ends with its handle.
 pub struct Agent {
-    _process: Process,
+    process: Process,
     pub config: NamedTempFile,
-    namespace: Namespace,
+    client: Client,
 }
 
 impl Agent {
@@ -67,18 +73,90 @@ impl Agent {
         std::fs::write(file.path(), config)?;
         let process = namespace
             .spawn(program().args(["run", "--config"]).arg(file.path()).stderr(Stdio::null()))?;
-        let agent = Self { _process: process, config: file, namespace: namespace.try_clone()? };
+        let agent = Self { process, config: file, client: Client(namespace.try_clone()?) };
         wait_for("an agent", || agent.get("/readyz").map(Some))?;
         Ok(agent)
     }
 
+    pub fn pid(&self) -> u32 {
+        self.process.0.id()
+    }
+
+    pub fn client(&self) -> Result<Client> {
+        Ok(Client(self.client.0.try_clone()?))
+    }
+}
+
+impl std::ops::Deref for Agent {
+    type Target = Client;
+
+    fn deref(&self) -> &Client {
+        &self.client
+    }
+}
+
+/// Questions the agent in a namespace.
+pub struct Client(Namespace);
+
+impl Client {
     pub fn get(&self, path: &str) -> Result<String> {
-        let (status, body) = http::request(&self.namespace, 9871, path, "")?;
+        let (status, body) = http::request(&self.0, 9871, path, "")?;
         ensure!(status == 200, "{path} answered {status}: {body}");
         Ok(body)
     }
 
     pub fn get_json(&self, path: &str) -> Result<Value> {
         Ok(serde_json::from_str(&self.get(path)?)?)
+    }
+
+    pub fn metrics(&self) -> Result<Metrics> {
+        self.get("/metrics").map(Metrics)
+    }
+
+    /// Gives the metrics of a snapshot that was taken wholly after this call.
+    pub fn await_snapshot(&self) -> Result<Metrics> {
+        let before = self.metrics()?.sum(SNAPSHOTS);
+        wait_for("a snapshot", || {
+            Ok(Some(self.metrics()?).filter(|now| now.sum(SNAPSHOTS) >= before + 2.0))
+        })
+    }
+
+    /// The packets that are in flows, ended ones too. ARP and the like are in none.
+    pub fn counted(&self) -> Result<f64> {
+        let metrics = self.await_snapshot()?;
+        Ok(metrics.sum("qoe_packets_total") - metrics.sum("qoe_unaccounted_packets_total"))
+    }
+
+    pub fn ensure_counted(&self, sent: u64) -> Result<()> {
+        let counted = self.counted()?;
+        ensure!(
+            (counted - sent as f64).abs() < 0.5,
+            "the agent has {counted} of {sent} packets in flows"
+        );
+        Ok(())
+    }
+}
+
+const SNAPSHOTS: &str = "qoe_snapshot_duration_seconds_count";
+
+pub struct Metrics(String);
+
+impl Metrics {
+    /// Over all labels.
+    pub fn sum(&self, name: &str) -> f64 {
+        let samples = self.0.lines().filter(|line| line.split(['{', ' ']).next() == Some(name));
+        samples
+            .filter_map(|line| line.rsplit(' ').next()?.parse::<f64>().ok())
+            .reduce(|sum, value| sum + value)
+            .unwrap_or(f64::NAN)
+    }
+
+    pub fn series(&self) -> usize {
+        self.0.lines().filter(|line| !line.starts_with('#')).count()
+    }
+
+    pub fn mean_snapshot_ms(&self, since: &Self) -> f64 {
+        let rise = |name| self.sum(name) - since.sum(name);
+        1e3 * rise("qoe_snapshot_duration_seconds_sum") / rise(SNAPSHOTS)
     }
 }

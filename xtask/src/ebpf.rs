@@ -33,17 +33,31 @@ pub fn build(toolchain: Option<&str>) -> Result<()> {
         install::debian_bpf_toolchain()?;
         use_debian_compiler(&mut build);
     }
-    for_bpf(build.arg("build")).run()?;
+    for_bpf(build.args(["build", "--bin", "qoe-ebpf"])).run()?;
 
-    let built = target_dir().join("bpf").join(TARGET).join("ebpf/qoe-ebpf");
     Command::new("llvm-objcopy")
         .env("PATH", install::path_with_llvm()?)
         .arg("--strip-debug")
-        .args([built, workspace().join(OBJECT)])
+        .args([built("qoe-ebpf"), workspace().join(OBJECT)])
         .run()?;
     fs::write(workspace().join(STAMP), source_hash()? + "\n")?;
     eprintln!("xtask: wrote {OBJECT}");
     Ok(())
+}
+
+pub fn build_bench() -> Result<()> {
+    install::debian_bpf_toolchain()?;
+    let mut build = cargo();
+    use_debian_compiler(&mut build);
+    for_bpf(build.args(["build", "--bin", "qoe-bench"])).run()
+}
+
+pub fn bench_object() -> PathBuf {
+    built("qoe-bench")
+}
+
+fn built(name: &str) -> PathBuf {
+    target_dir().join("bpf").join(TARGET).join("ebpf").join(name)
 }
 
 pub fn clippy() -> Result<()> {

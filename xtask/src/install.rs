@@ -35,6 +35,16 @@ pub fn test_tools() -> Result<()> {
     programs(&[&NETWORK_TOOLS, TEST_TOOLS].concat())
 }
 
+/// The programs that the benchmarks compare with.
+pub fn bench_peers() -> Result<()> {
+    programs(&[
+        ("softflowd", "softflowd"),
+        ("pmacctd", "pmacct"),
+        ("tshark", "tshark"),
+        ("time", "time"),
+    ])
+}
+
 fn programs(wanted: &[(&str, &str)]) -> Result<()> {
     let missing = wanted.iter().filter(|(program, _)| !is_installed(program));
     let mut packages: Vec<&str> = missing.map(|&(_, package)| package).collect();

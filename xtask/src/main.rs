@@ -1,7 +1,9 @@
 //! `cargo xtask`: everything that a developer runs.
 
 mod agent;
+mod bench;
 mod ebpf;
+mod findings;
 mod install;
 mod process;
 mod reproduce;
@@ -30,6 +32,8 @@ enum Task {
     },
     /// Run the papers' experiments on real agents, and rewrite their results in the docs
     Reproduce(reproduce::Arguments),
+    /// Time the agent beside its peers, and rewrite `docs/performance.md`
+    Bench(bench::Arguments),
     /// Run rustfmt, `cargo check` and clippy on all code, with warnings denied
     Lint,
     /// Rebuild the embedded BPF object from its sources
@@ -45,6 +49,7 @@ fn main() -> ExitCode {
         Task::Demo { arguments } => demo(&arguments),
         Task::Test { arguments } => test(&arguments),
         Task::Reproduce(arguments) => reproduce::run(&arguments),
+        Task::Bench(arguments) => bench::run(&arguments),
         Task::Lint => lint(),
         Task::BuildEbpf { toolchain } => ebpf::build(toolchain.as_deref()),
     };

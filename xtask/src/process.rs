@@ -63,3 +63,8 @@ pub fn as_root(program: impl AsRef<OsStr>) -> Command {
     sudo.arg("--preserve-env=QOE_CORPUS").arg(program);
     sudo
 }
+
+/// Starts this task again, with `--built`, so that only the build belongs to the user.
+pub fn rerun_as_root() -> Result<()> {
+    as_root(std::env::current_exe()?).args(std::env::args_os().skip(1)).arg("--built").run()
+}

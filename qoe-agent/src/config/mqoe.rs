@@ -133,16 +133,11 @@ pub struct ServiceRule {
     #[serde(default)]
     pub audio_bitrates: Vec<Bitrate>,
     pub segment_duration: Option<Seconds>,
-    #[serde(default = "more_than_a_handshake")]
-    pub min_segment_bytes: u64,
+    pub min_segment_bytes: Option<u64>,
 }
 
 fn https() -> Vec<Ports> {
     vec![Ports(443..=443)]
-}
-
-const fn more_than_a_handshake() -> u64 {
-    8000
 }
 
 impl ServiceRule {

@@ -6,12 +6,13 @@ use anyhow::{Context, Result};
 use qoe_lab::Source;
 
 use super::comparison::BankAlone;
-use super::findings::{Findings, median_and_worst};
 use super::plot::{self, Panel};
 use super::receiver::{Loss, Receiver};
-use super::testbed::{LONGEST, Picture, Testbed, score, sleep_until, video};
+use super::testbed::{LONGEST, Picture, Testbed, score, video};
 use super::{Scale, side_by_side};
+use crate::agent::sleep_until;
 use crate::agent::{number, wait_for};
+use crate::findings::{Findings, median_and_worst};
 
 const BITRATE_BPS: u64 = 2_500_000;
 const PICTURE: Picture = ("720x480", 30);

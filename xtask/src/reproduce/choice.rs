@@ -9,12 +9,13 @@ use qoe_lab::TwoRoutes;
 use qoe_lab::ffmpeg::Clip;
 
 use super::comparison::ByThroughput;
-use super::findings::{Findings, median_and_worst};
 use super::plot::{self, Panel};
 use super::receiver::{Loss, Receiver};
-use super::testbed::{LONGEST, Picture, Testbed, next_hint, score, sleep_until, video};
+use super::testbed::{LONGEST, Picture, Testbed, next_hint, score, video};
 use super::{Scale, side_by_side};
 use crate::agent::number;
+use crate::agent::sleep_until;
+use crate::findings::{Findings, median_and_worst};
 
 const UDP: u8 = 17;
 const TCP: u8 = 6;

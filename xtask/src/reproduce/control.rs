@@ -5,10 +5,11 @@ use std::time::Instant;
 use anyhow::Result;
 use qoe_lab::{Source, TwoRoutes};
 
-use super::findings::{Findings, median_and_worst};
-use super::testbed::{LONGEST, Testbed, sleep_until, video};
+use super::testbed::{LONGEST, Testbed, video};
 use super::{Scale, side_by_side};
+use crate::agent::sleep_until;
 use crate::agent::wait_for;
+use crate::findings::{Findings, median_and_worst};
 
 const UDP: u8 = 17;
 

@@ -6,16 +6,15 @@ mod audience;
 mod choice;
 mod comparison;
 mod control;
-mod findings;
 mod plot;
 mod receiver;
 mod testbed;
 
 use anyhow::{Context, Result, ensure};
 
-use crate::process::{Run, as_root, cargo, is_root};
+use crate::findings::{Findings, Scale};
+use crate::process::{Run, cargo, is_root, rerun_as_root};
 use crate::{agent, install};
-use findings::Findings;
 
 #[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
 enum Topic {
@@ -41,13 +40,6 @@ impl Arguments {
     }
 }
 
-#[derive(Clone, Copy)]
-pub struct Scale {
-    pub runs: u16,
-    pub seconds: u64,
-    pub is_full: bool,
-}
-
 pub fn run(arguments: &Arguments) -> Result<()> {
     if !arguments.built {
         install::test_tools()?;
@@ -61,10 +53,7 @@ pub fn run(arguments: &Arguments) -> Result<()> {
             }
         }
         if !is_root() {
-            return as_root(std::env::current_exe()?)
-                .args(std::env::args_os().skip(1))
-                .arg("--built")
-                .run();
+            return rerun_as_root();
         }
     }
     let scale = if arguments.short {

@@ -6,7 +6,7 @@ use plotters::prelude::{
     SeriesLabelPosition, WHITE,
 };
 
-use super::findings::Findings;
+use crate::findings::Findings;
 use crate::process::workspace;
 
 /// Told apart with any kind of colour vision.

@@ -10,7 +10,7 @@ use qoe_lab::{Process, Running, Source, TwoRoutes, Video, http};
 use serde_json::Value;
 
 use super::receiver::Loss;
-use crate::agent::{Agent, PATIENCE, answer, number, program, wait_for};
+use crate::agent::{Agent, PATIENCE, answer, number, program, sleep_until, wait_for};
 
 /// No experiment takes longer, and all traffic stops by then.
 pub const LONGEST: Duration = Duration::from_mins(5);
@@ -21,10 +21,6 @@ pub struct Testbed {
     _peer: Agent,
     background: Vec<Running>,
     pub network: TwoRoutes,
-}
-
-pub fn sleep_until(start: Instant, seconds: f64) {
-    thread::sleep(Duration::from_secs_f64(seconds).saturating_sub(start.elapsed()));
 }
 
 /// A picture size and frame rate.

@@ -1,22 +1,19 @@
 //! Finds the rungs of a bitrate ladder that best explain a run of segment sizes.
 //!
-//! A segment's size is its rung's bitrate times how hard the scene is. That varies several-fold
-//! and lingers from one segment to the next, so the nearest rung is often wrong. This is the
-//! Viterbi algorithm over rungs, where a switch has a price and so has an unlikely scene.
+//! A segment's size is its rung's bitrate times how hard the scene is. That varies several-fold, so
+//! the nearest rung is often wrong. This is the Viterbi algorithm over rungs, where a switch has a
+//! price and so has an unlikely scene.
 
 use itertools::Itertools;
 
-/// How much of one segment's difficulty carries over to the next.
-const CARRY_OVER: f64 = 0.3;
-/// The usual surprise upwards and downwards, in mean steps between sizes. Encoders cap their
-/// peaks, and nothing stops a still scene from being tiny.
-const SPREAD_UP: f64 = 0.8;
-const SPREAD_DOWN: f64 = 1.0;
+/// How far a segment usually is from its rung, in mean steps between sizes, and beyond how many of
+/// those its price grows only in proportion. Encoders cap their peaks, and nothing stops a still
+/// scene from being tiny.
+const ABOVE: (f64, f64) = (0.8, 3.0);
+const BELOW: (f64, f64) = (1.0, 1.2);
 /// Even constant-bitrate video misses its nominal rate by about this much, as a logarithm.
 const LEAST_STEP: f64 = 0.12;
-/// Beyond so many spreads the price grows only in proportion, so that one odd segment is no switch.
-const OUTLIER: f64 = 2.0;
-const SWITCH_PRICE: f64 = 3.5;
+const SWITCH_PRICE: f64 = 3.0;
 
 /// Levels a third of an octave apart, for smoothing where no ladder is known.
 pub fn any_kbps() -> Vec<f64> {
@@ -34,12 +31,13 @@ pub fn likeliest_rungs(
         [ladder, rates].map(|values| values.iter().map(|value| value.ln()).collect_vec());
     let steps = rates.iter().tuple_windows().map(|(one, next)| (next - one).abs());
     let step = (steps.sum::<f64>() / (rates.len().max(2) - 1) as f64).max(LEAST_STEP);
-    let price = |surprise: f64| {
-        let spreads = surprise.abs() / step / if surprise > 0.0 { SPREAD_UP } else { SPREAD_DOWN };
-        if spreads < OUTLIER {
+    let price = |excess: f64| {
+        let (spread, outlier) = if excess > 0.0 { ABOVE } else { BELOW };
+        let spreads = excess.abs() / step / spread;
+        if spreads < outlier {
             spreads * spreads / 2.0
         } else {
-            OUTLIER * (spreads - OUTLIER / 2.0)
+            outlier * (spreads - outlier / 2.0)
         }
     };
 
@@ -47,22 +45,18 @@ pub fn likeliest_rungs(
         |rung| if previous.is_none_or(|previous| previous == rung) { 0.0 } else { f64::INFINITY };
     let mut totals = (0..ladder.len()).map(start).collect_vec();
     let mut sources: Vec<Vec<usize>> = Vec::new();
-    for (index, &rate) in rates.iter().enumerate().skip(first) {
-        let before = index.checked_sub(1).map(|before| rates[before]);
+    for rate in &rates[first..] {
+        let (best, least) = cheapest(&totals);
         let arrive = |rung: usize| {
-            cheapest(totals.iter().enumerate().map(|(from, total)| {
-                let lingering = before.map_or(0.0, |before| CARRY_OVER * (before - ladder[from]));
-                total
-                    + price(rate - ladder[rung] - lingering)
-                    + if from == rung { 0.0 } else { SWITCH_PRICE }
-            }))
+            let from = if totals[rung] <= least + SWITCH_PRICE { rung } else { best };
+            (from, totals[rung].min(least + SWITCH_PRICE) + price(rate - ladder[rung]))
         };
         let (from, next) = (0..ladder.len()).map(arrive).unzip();
         sources.push(from);
         totals = next;
     }
 
-    let mut rung = cheapest(totals.into_iter()).0;
+    let mut rung = cheapest(&totals).0;
     let mut rungs = sources
         .iter()
         .rev()
@@ -75,8 +69,13 @@ pub fn likeliest_rungs(
     rungs
 }
 
-fn cheapest(prices: impl Iterator<Item = f64>) -> (usize, f64) {
-    prices.enumerate().min_by(|one, other| one.1.total_cmp(&other.1)).unwrap_or_default()
+fn cheapest(prices: &[f64]) -> (usize, f64) {
+    prices
+        .iter()
+        .copied()
+        .enumerate()
+        .min_by(|one, other| one.1.total_cmp(&other.1))
+        .unwrap_or_default()
 }
 
 #[cfg(test)]

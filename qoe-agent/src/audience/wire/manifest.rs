@@ -80,6 +80,18 @@ impl Encoding {
         Ok(encoding)
     }
 
+    /// More than a TLS handshake, and than a tenth of the lowest rung's segments.
+    #[expect(clippy::cast_sign_loss, reason = "rates and durations are positive")]
+    pub fn least_segment_bytes(&self) -> u64 {
+        let lowest = self.ladder_kbps[0] * 125.0 * self.segment_seconds.unwrap_or(0.0);
+        // Audio below the floor would upset the count by which it is told from video.
+        let floor = self
+            .audio_segment_bytes()
+            .iter()
+            .fold(lowest / 10.0, |floor, audio| floor.min(audio / 2.0));
+        (floor as u64).max(8000)
+    }
+
     pub fn audio_segment_bytes(&self) -> Vec<f64> {
         self.audio_kbps
             .iter()

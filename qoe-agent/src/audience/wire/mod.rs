@@ -37,6 +37,7 @@ struct Service {
     rule: ServiceRule,
     name: Arc<str>,
     encoding: Encoding,
+    min_segment_bytes: u64,
 }
 
 pub struct Wire {
@@ -56,7 +57,14 @@ impl Wire {
     pub fn new(config: &Mqoe) -> Result<Option<Self>> {
         let service = |rule: &ServiceRule| -> Result<Service> {
             let encoding = Encoding::of(rule).with_context(|| format!("service {}", rule.name))?;
-            Ok(Service { rule: rule.clone(), name: Arc::clone(&rule.name.0), encoding })
+            let min_segment_bytes =
+                rule.min_segment_bytes.unwrap_or_else(|| encoding.least_segment_bytes());
+            Ok(Service {
+                rule: rule.clone(),
+                name: Arc::clone(&rule.name.0),
+                encoding,
+                min_segment_bytes,
+            })
         };
         // Long enough to outlast a stall, and short enough to end within the lateness.
         let idle = (config.lateness.0 / 3).clamp(Duration::from_secs(1), Duration::from_secs(10));
@@ -97,7 +105,7 @@ impl Wire {
             return;
         };
         // Handshakes, manifests and init segments.
-        if response.bytes < self.services[index].rule.min_segment_bytes {
+        if response.bytes < self.services[index].min_segment_bytes {
             return;
         }
         let key = (index, tuple.src);

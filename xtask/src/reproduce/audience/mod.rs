@@ -10,7 +10,7 @@ use std::path::PathBuf;
 use anyhow::{Context, Result};
 use serde_json::Value;
 
-use super::findings::Findings;
+use crate::findings::Findings;
 
 /// False if the corpus is missing, and some experiments with it.
 pub fn run(findings: &mut Findings) -> Result<bool> {

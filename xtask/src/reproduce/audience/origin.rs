@@ -21,9 +21,9 @@ const RENDITIONS: [(u32, u32); 4] = [(33, 400), (27, 800), (21, 1600), (14, 3200
 const AUDIO: usize = RENDITIONS.len();
 /// Grain comes and goes in periods that never line up.
 const PICTURE: &str = "testsrc2=size=480x270:rate=15,\
-    noise=alls=6:allf=t:enable='gt(sin(t*0.71)+sin(t*0.23),0.2)',\
-    noise=alls=9:allf=t:enable='gt(sin(t*1.13)+sin(t*0.37+2),1.0)',\
-    avgblur=5:enable='gt(sin(t*0.53+1)+sin(t*0.19+4),0.9)'";
+    noise=alls=6:allf=t:enable='gt(sin(t*0.59+3)+sin(t*0.17+1),0.2)',\
+    noise=alls=9:allf=t:enable='gt(sin(t*0.97+5)+sin(t*0.41),1.0)',\
+    avgblur=5:enable='gt(sin(t*0.67+2)+sin(t*0.29+3),0.9)'";
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Protocol {

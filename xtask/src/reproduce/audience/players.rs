@@ -11,7 +11,7 @@ use serde_json::Value;
 use super::origin::{AUDIO_KBPS, Origin, Protocol, SEGMENT_SECONDS};
 use super::{Findings, mean, windows};
 use crate::agent::{Agent, number, wait_for};
-use crate::reproduce::findings::median_and_worst;
+use crate::findings::median_and_worst;
 use crate::reproduce::side_by_side;
 
 const WINDOW_SEGMENTS: usize = 60 / SEGMENT_SECONDS;

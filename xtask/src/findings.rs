@@ -4,8 +4,14 @@ use std::fmt::Write;
 
 use anyhow::{Context, Result};
 
-use super::Scale;
 use crate::process::workspace;
+
+#[derive(Clone, Copy)]
+pub struct Scale {
+    pub runs: u16,
+    pub seconds: u64,
+    pub is_full: bool,
+}
 
 pub struct Findings {
     pub scale: Scale,

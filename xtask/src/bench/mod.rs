@@ -1,0 +1,92 @@
+//! Benchmarks. `docs/performance.md` describes them.
+
+mod batch;
+mod files;
+mod flows;
+mod forwarding;
+mod frames;
+mod packets;
+mod programs;
+mod rig;
+mod sample;
+mod usage;
+mod videos;
+
+use anyhow::{Result, ensure};
+use clap::ValueEnum;
+
+use crate::findings::{Findings, Scale};
+use crate::process::{Run, cargo, is_root, rerun_as_root};
+use crate::{agent, ebpf, install};
+
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+enum Part {
+    Packets,
+    Forwarding,
+    Flows,
+    Videos,
+    Files,
+}
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// Only these parts, which leaves the docs alone
+    parts: Vec<Part>,
+    /// Also time this XDP or TC program, from any BPF object
+    #[arg(long, value_name = "OBJECT:PROGRAM")]
+    peer: Option<String>,
+    /// Small runs of the test build, which check the counts and not the times
+    #[arg(long)]
+    short: bool,
+    /// Set when this task has started itself again as root
+    #[arg(long, hide = true)]
+    built: bool,
+}
+
+pub fn run(arguments: &Arguments) -> Result<()> {
+    let parts = if arguments.parts.is_empty() { Part::value_variants() } else { &arguments.parts };
+    if !arguments.built {
+        install::network_tools()?;
+        if parts.contains(&Part::Forwarding) || parts.contains(&Part::Files) {
+            install::bench_peers()?;
+        }
+        ebpf::build_bench()?;
+        let build: &[&str] = if arguments.short {
+            &["test", "--workspace", "--no-run"]
+        } else {
+            &["build", "--release"]
+        };
+        cargo().args(build).arg("--locked").run()?;
+        if !is_root() {
+            return rerun_as_root();
+        }
+    }
+    agent::use_build(if arguments.short { "debug" } else { "release" });
+    let scale = if arguments.short {
+        Scale { runs: 1, seconds: 4, is_full: false }
+    } else {
+        Scale { runs: 7, seconds: 60, is_full: true }
+    };
+    let mut findings = Findings::new(scale);
+    for part in parts {
+        match part {
+            Part::Packets => packets::cost(arguments.peer.as_deref(), &mut findings)?,
+            Part::Forwarding => forwarding::rates(&mut findings)?,
+            Part::Flows => flows::load(&mut findings)?,
+            Part::Videos => videos::load(&mut findings)?,
+            Part::Files => files::speed(&mut findings)?,
+        }
+    }
+    if scale.is_full && arguments.parts.is_empty() {
+        findings.publish("docs/performance.md")?;
+    }
+    ensure!(findings.missed().is_empty(), "targets missed:\n{}", findings.missed().join("\n"));
+    Ok(())
+}
+
+/// With commas between the thousands.
+fn count(number: impl Into<u64>) -> String {
+    let digits = number.into().to_string();
+    let groups: Vec<_> = digits.as_bytes().rchunks(3).rev().map(String::from_utf8_lossy).collect();
+    groups.join(",")
+}

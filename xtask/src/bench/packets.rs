@@ -1,0 +1,231 @@
+//! The cost of one packet, beside a conventional counter and any peer.
+
+use anyhow::{Context, Result, ensure};
+use qoe_lab::Namespace;
+
+use super::frames::Frame;
+use super::programs::{Kind, Subject, load_own, quiet_link};
+use super::rig::{Rig, Traffic};
+use super::sample::Sample;
+use super::{batch, count};
+use crate::agent::{Agent, DEFAULT_MAX_FLOWS};
+use crate::findings::Findings;
+
+/// New flows in each round of churn, so that all rounds fit the baseline's map.
+const NEW_FLOWS: u32 = 125_000;
+const H263: u8 = 34;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Case {
+    Ipv4,
+    Ipv6,
+    Rtp,
+    Egress,
+    Churn,
+    TwoCpus,
+}
+
+/// With the most that the agent may cost, as a share of the baseline.
+const CASES: [(Case, u32, Option<f64>); 12] = [
+    (Case::Ipv4, 1, None),
+    (Case::Ipv4, 1000, Some(0.4)),
+    (Case::Ipv4, 100_000, Some(0.3)),
+    (Case::Ipv4, 1_000_000, Some(0.35)),
+    (Case::Ipv6, 1000, None),
+    (Case::Ipv6, 100_000, None),
+    (Case::Rtp, 1, Some(1.0)),
+    (Case::Rtp, 1000, Some(1.0)),
+    (Case::Egress, 1000, None),
+    (Case::Egress, 100_000, None),
+    (Case::Churn, 1_000_000, None),
+    (Case::TwoCpus, 1, None),
+];
+
+impl Case {
+    const fn name(self) -> &'static str {
+        match self {
+            Self::Ipv4 => "IPv4",
+            Self::Ipv6 => "IPv6",
+            Self::Rtp => "RTP video",
+            Self::Egress => "IPv4, egress",
+            Self::Churn => "Each packet a new flow",
+            Self::TwoCpus => "Two CPUs at once",
+        }
+    }
+}
+
+/// A program, and an empty one under the same driver. There is one pair for each CPU.
+struct Contender {
+    lanes: Vec<[Rig; 2]>,
+    net_ns: Sample,
+}
+
+impl Contender {
+    fn new(namespace: &Namespace, subject: &Subject, cpus: usize) -> Result<Self> {
+        let empty = format!("empty_{}", subject.kind.name());
+        let lane = |_| {
+            Ok([
+                Rig::new(namespace, subject)?,
+                Rig::own(namespace, subject.kind, subject.interface, &empty)?,
+            ])
+        };
+        Ok(Self { lanes: (0..cpus).map(lane).collect::<Result<_>>()?, net_ns: Sample::default() })
+    }
+
+    fn net_ns(&mut self, traffic: &Traffic, packets: u32) -> Result<f64> {
+        let mut time = |side: usize| {
+            std::thread::scope(|scope| {
+                let runs: Vec<_> = self
+                    .lanes
+                    .iter_mut()
+                    .map(|lane| scope.spawn(move || lane[side].send(traffic, packets)))
+                    .collect();
+                let cpus = runs.len() as f64;
+                runs.into_iter()
+                    .map(|run| {
+                        Ok(run.join().ok().context("a run panicked")??.as_secs_f64() * 1e9 / cpus)
+                    })
+                    .sum::<Result<f64>>()
+            })
+        };
+        Ok((time(0)? - time(1)?) / f64::from(packets))
+    }
+
+    fn sent(&self) -> u64 {
+        self.lanes.iter().map(|lane| lane[0].sent).sum()
+    }
+}
+
+pub fn cost(peer: Option<&str>, findings: &mut Findings) -> Result<()> {
+    let peer_name =
+        peer.and_then(|peer| peer.rsplit(':').next()).map(|name| format!("`{name}`, ns"));
+    let columns = ["Packets", "Flows", "qoe-agent, ns", "Baseline, ns", "Ratio", "Target"];
+    findings.table(
+        "Cost per packet",
+        &[&columns[..], &peer_name.as_deref().map(|name| vec![name]).unwrap_or_default()].concat(),
+    );
+    let mut sized = Vec::new();
+    for (case, flows, target) in CASES {
+        if !findings.scale.is_full && flows == 100_000 {
+            continue;
+        }
+        let costs = measure(case, flows, peer, findings)?;
+        let ratio = costs[0].median() / costs[1].median();
+        let flows_cell = if case == Case::Churn { "-".into() } else { count(flows) };
+        let mut row = vec![
+            case.name().into(),
+            flows_cell,
+            costs[0].to_string(),
+            costs[1].to_string(),
+            format!("{ratio:.2}"),
+        ];
+        row.push(target.map_or(String::new(), |target| {
+            format!("{target}{}", if ratio <= target { "" } else { ", missed" })
+        }));
+        row.extend(costs.get(2).map(Sample::to_string));
+        findings.row(&row);
+        sized.extend((case == Case::Ipv4 && flows > 1).then(|| (flows, costs[0].median())));
+    }
+    sizing(&sized, findings);
+    Ok(())
+}
+
+/// The agent's, the baseline's and the peer's.
+fn measure(case: Case, flows: u32, peer: Option<&str>, findings: &Findings) -> Result<Vec<Sample>> {
+    let namespace = quiet_link()?;
+    let room = if flows > DEFAULT_MAX_FLOWS { 1 << 20 } else { DEFAULT_MAX_FLOWS };
+    let agent = Agent::start(
+        &namespace,
+        &format!("interfaces = ['eth0']\nmax_flows = {room}\nidle_timeout = '10m'"),
+    )?;
+    let mut baseline = load_own(true)?;
+    let mut subjects = if case == Case::Egress {
+        vec![
+            Subject::egress(&namespace, "eth0")?,
+            Subject::load(&mut baseline, "baseline_tc", Kind::Xdp)?,
+        ]
+    } else {
+        vec![
+            Subject::ingress(&namespace, "eth0")?,
+            Subject::load(&mut baseline, "baseline_xdp", Kind::Xdp)?,
+        ]
+    };
+    subjects.extend(peer.map(Subject::peer).transpose()?);
+    let cpus = if case == Case::TwoCpus { 2 } else { 1 };
+    let mut contenders = subjects
+        .iter()
+        .map(|subject| Contender::new(&namespace, subject, cpus))
+        .collect::<Result<Vec<_>>>()?;
+
+    let frame = match case {
+        Case::Ipv6 => Frame::ipv6(),
+        Case::Rtp => Frame::video(H263),
+        _ => Frame::small(),
+    };
+    if case != Case::Churn {
+        for contender in &mut contenders {
+            contender.lanes[0][0].send(&Traffic::in_turn(frame.clone(), flows), flows * if frame.is_rtp { 100 } else { 1 })?;
+        }
+        // By then it knows each stream's clock, and so has its jitter measured.
+        agent.await_snapshot()?;
+    }
+    for round in 0..u32::from(findings.scale.runs) {
+        let (traffic, packets) = match case {
+            Case::Churn => (
+                Traffic { first: round * NEW_FLOWS, ..Traffic::in_turn(frame.clone(), NEW_FLOWS) },
+                NEW_FLOWS,
+            ),
+            _ => (
+                Traffic::random(frame.clone(), flows),
+                if findings.scale.is_full { 2_000_000 } else { 100_000 },
+            ),
+        };
+        for contender in &mut contenders {
+            let net_ns = contender.net_ns(&traffic, packets)?;
+            contender.net_ns.add(net_ns);
+        }
+    }
+
+    agent.ensure_counted(contenders[0].sent())?;
+    let (_, counted) = batch::read(&baseline)?;
+    ensure!(
+        counted == contenders[1].sent(),
+        "the baseline counted {counted} of {} packets",
+        contenders[1].sent()
+    );
+    if case == Case::Rtp {
+        let page = agent.get_json(&format!("/v1/flows?limit={flows}"))?;
+        let is_followed = |flow: &serde_json::Value| {
+            let rtp = &flow["rtp"][0];
+            rtp["packets"] == flow["packets"] && rtp["lost"] == 0 && rtp["jitter_ms"].is_number()
+        };
+        ensure!(
+            page["flows"]
+                .as_array()
+                .is_some_and(|all| all.len() == flows as usize && all.iter().all(is_followed)),
+            "not every RTP packet was followed"
+        );
+    }
+    Ok(contenders.into_iter().map(|contender| contender.net_ns).collect())
+}
+
+/// Cores for one hook on a full link.
+fn sizing(costs_ns: &[(u32, f64)], findings: &mut Findings) {
+    /// The preamble and the gap between frames.
+    const OVERHEAD_BYTES: f64 = 20.0;
+    let headings: Vec<_> =
+        costs_ns.iter().map(|&(flows, _)| format!("Cores at {} flows", count(flows))).collect();
+    let columns: Vec<_> = ["Link", "Frames, bytes", "Mpps"]
+        .into_iter()
+        .chain(headings.iter().map(String::as_str))
+        .collect();
+    findings.table("Sizing: calculated, not measured", &columns);
+    for gigabits in [10.0, 25.0, 100.0] {
+        for frame_bytes in [64.0, 354.0, 1518.0] {
+            let mpps = gigabits * 1e3 / 8.0 / (frame_bytes + OVERHEAD_BYTES);
+            let cores = costs_ns.iter().map(|(_, ns)| format!("{:.2}", mpps * ns / 1e3));
+            let row = [format!("{gigabits} GbE"), frame_bytes.to_string(), format!("{mpps:.1}")];
+            findings.row(&row.into_iter().chain(cores).collect::<Vec<_>>());
+        }
+    }
+}

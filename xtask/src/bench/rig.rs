@@ -1,0 +1,147 @@
+//! Puts generated packets through one program, with `BPF_PROG_TEST_RUN`.
+
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, bail};
+use aya::Ebpf;
+use aya::maps::{Array, ProgramArray};
+use aya::programs::{Program, TestRun, TestRunOptions};
+use qoe_lab::Namespace;
+
+use super::frames::Frame;
+use super::programs::{Kind, Subject, load_own};
+
+/// Where the driver keeps its state among the words of its pattern.
+const STATE: usize = 4;
+
+#[derive(Clone)]
+pub struct Traffic {
+    pub frame: Frame,
+    pub flows: u32,
+    /// Flows are numbered from here.
+    pub first: u32,
+    /// Otherwise the flows take turns.
+    pub is_random: bool,
+    /// Otherwise they differ in their source address, and the IP checksum is wrong.
+    pub differs_in_ports: bool,
+    /// For RTP: the packets of one picture, and its length at 90 kHz.
+    pub picture: (u32, u32),
+    /// For the `send` program.
+    pub out_interface: u32,
+}
+
+impl Traffic {
+    pub const fn random(frame: Frame, flows: u32) -> Self {
+        Self {
+            frame,
+            flows,
+            first: 0,
+            is_random: true,
+            differs_in_ports: false,
+            picture: (8, 3000),
+            out_interface: 0,
+        }
+    }
+
+    pub const fn in_turn(frame: Frame, flows: u32) -> Self {
+        let mut traffic = Self::random(frame, flows);
+        traffic.is_random = false;
+        traffic
+    }
+}
+
+pub struct Rig {
+    object: Ebpf,
+    namespace: Namespace,
+    kind: Kind,
+    interface: u32,
+    /// Packets that have reached the subject.
+    pub sent: u64,
+}
+
+impl Rig {
+    pub fn new(namespace: &Namespace, subject: &Subject) -> Result<Self> {
+        let mut rig = Self::without_subject(namespace, subject.kind, subject.interface)?;
+        rig.call(subject)?;
+        Ok(rig)
+    }
+
+    /// With one of the benchmark's own programs as its subject.
+    pub fn own(namespace: &Namespace, kind: Kind, interface: u32, program: &str) -> Result<Self> {
+        let mut rig = Self::without_subject(namespace, kind, interface)?;
+        let subject = Subject::load(&mut rig.object, program, kind)?;
+        rig.call(&subject)?;
+        Ok(rig)
+    }
+
+    fn without_subject(namespace: &Namespace, kind: Kind, interface: u32) -> Result<Self> {
+        let mut object = load_own(false)?;
+        Subject::load(&mut object, &format!("drive_{}", kind.name()), kind)?;
+        Ok(Self { object, namespace: namespace.try_clone()?, kind, interface, sent: 0 })
+    }
+
+    pub fn call(&mut self, subject: &Subject) -> Result<()> {
+        let map = self.object.map_mut("SUBJECT").context("no SUBJECT map")?;
+        ProgramArray::try_from(map)?
+            .set(0, &subject.program, 0)
+            .context("the driver cannot call this program")
+    }
+
+    /// Returns how long it took.
+    pub fn send(&mut self, traffic: &Traffic, packets: u32) -> Result<Duration> {
+        // To the kernel, no repeats means one.
+        if packets == 0 {
+            return Ok(Duration::ZERO);
+        }
+        self.set_pattern(traffic)?;
+        let bytes = &traffic.frame.bytes;
+        // `xdp_md` or `__sk_buff`, as far as the interface's index.
+        let fields = match self.kind {
+            Kind::Tc => [&[0; 10][..], &[self.interface]].concat(),
+            Kind::Xdp | Kind::Frags => vec![0, bytes.len() as u32, 0, self.interface, 0, 0],
+        };
+        let context: Vec<u8> = fields.into_iter().flat_map(u32::to_ne_bytes).collect();
+        let driver = self.object.program(&format!("drive_{}", self.kind.name()));
+        self.sent += u64::from(packets);
+        self.namespace.enter(|| {
+            let options = TestRunOptions {
+                data_in: Some(bytes),
+                ctx_in: Some(&context),
+                repeat: packets,
+                ..TestRunOptions::new()
+            };
+            let started = Instant::now();
+            match driver {
+                Some(Program::Xdp(driver)) => driver.test_run(options)?,
+                Some(Program::SchedClassifier(driver)) => driver.test_run(options)?,
+                _ => bail!("there is no driver"),
+            };
+            Ok(started.elapsed())
+        })
+    }
+
+    fn set_pattern(&mut self, traffic: &Traffic) -> Result<()> {
+        let mut map: Array<_, [u32; 9]> =
+            self.object.map_mut("PATTERN").context("no PATTERN map")?.try_into()?;
+        let frame = &traffic.frame;
+        let (first, offset) = if traffic.differs_in_ports {
+            (Frame::PORTS, frame.ports_offset)
+        } else {
+            (10 << 24, frame.source_offset)
+        };
+        let state = if traffic.is_random { map.get(&0, 0)?[STATE].max(1) } else { 0 };
+        let rtp_offset = if frame.is_rtp { frame.ports_offset + 8 } else { 0 };
+        let pattern = [
+            traffic.flows,
+            first + traffic.first,
+            offset,
+            traffic.is_random.into(),
+            state,
+            rtp_offset,
+            traffic.picture.0,
+            traffic.picture.1,
+            traffic.out_interface,
+        ];
+        Ok(map.set(0, pattern, 0)?)
+    }
+}
