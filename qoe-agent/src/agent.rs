@@ -1,30 +1,32 @@
-//! The running agent: a thread each for snapshots, routing, moving QoE, every log, and HTTP.
+//! The running agent: a thread each for snapshots, routing, moving QoE, IPFIX and HTTP.
 
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::thread::{self, JoinHandle};
+use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
 use tokio::sync::watch;
 
-use crate::audience::follow;
-use crate::audience::logs::Reading;
 use crate::audience::service::Audiences;
-use crate::audience::wire::Wire;
-use crate::config::{Config, Mqoe, Token};
+use crate::config::Config;
 use crate::export::{Api, Instruments, Server};
-use crate::hints::HintLog;
-use crate::hints::webhook::Webhook;
-use crate::http_client::Client;
-use crate::kernel::{Kernel, links, preflight};
+use crate::hints::{HintLog, webhook};
+use crate::kernel::links::{self, Netlink};
+use crate::kernel::{Kernel, Watchlist, preflight};
 use crate::peer::Local;
-use crate::remedies::Adviser;
-use crate::routing::{Head, Planner, Topology};
+use crate::routing::Head;
+use crate::setup::Setup;
 use crate::snapshot::Snapshotter;
+use crate::{ipfix, memory};
+
+/// A video that shows up this soon after attaching was running already, and is no new arrival.
+const SETTLING_TIME: Duration = Duration::from_millis(250);
 
 pub struct Agent {
     pub api: Arc<Api>,
     pub address: SocketAddr,
+    setup: watch::Sender<Arc<Setup>>,
     /// Set to stop every thread. A thread that ends for any reason sets it too.
     stop: watch::Sender<bool>,
     threads: Vec<JoinHandle<Result<()>>>,
@@ -34,50 +36,49 @@ impl Agent {
     /// Attaches and listens in the calling thread's network namespace.
     pub async fn start(config: Config) -> Result<Self> {
         // Whatever can be wrong with the configuration shows before any interface is touched.
-        let adviser = Arc::new(Adviser::new(&config)?);
-        let planner = Planner::new(&config, Topology::new(&config)?, Arc::clone(&adviser));
-        let token = Token::read_if_given(config.token_file.as_deref())?;
-        let webhook = config.webhook.as_ref().map(Client::new).transpose().context("webhook")?;
-        let peers = Head::peers(&config)?;
-        let (audiences, wire) = (Arc::new(Audiences::new(&config.mqoe)?), Wire::new(&config.mqoe)?);
-        config.mqoe.log.iter().try_for_each(|log| follow::check(&log.path))?;
-        let interfaces =
-            links::select(&links::Netlink::connect()?.list().await?, &config.interfaces)?;
+        let (publisher, setups) = watch::channel(Arc::new(Setup::new(config)?));
+        let setup = Arc::clone(&setups.borrow());
+        let (config, interfaces) = (&setup.config, Netlink::connect()?.list().await?);
+        links::ensure_present(&interfaces, &config.interfaces)?;
         preflight::check()?;
-        let server = Server::bind(&config)?;
+        let server = Server::bind(config.listen)?;
 
-        let mut kernel = Kernel::start(&config, &interfaces)?;
-        let (tables, arrivals) = (Arc::clone(&kernel.tables), kernel.take_arrivals()?);
-        let watched =
-            wire.map(|wire| kernel.take_requests().map(|requests| (wire, requests))).transpose()?;
-        let (instruments, hints) =
-            (Instruments::new()?, Arc::new(HintLog::new(config.routing.hint_ttl.0)));
+        let mut kernel = Kernel::load(config)?;
+        let (arrivals, requests) = (kernel.take_arrivals()?, kernel.take_requests()?);
+        kernel.configure(config, false)?;
+        let watchlist = Watchlist::start(&mut kernel, &interfaces, config)?;
+        if !config.route.is_empty() {
+            tokio::time::sleep(SETTLING_TIME).await;
+            kernel.configure(config, true)?;
+        }
+
+        let (tables, instruments, hints) =
+            (Arc::clone(&kernel.tables), Instruments::new()?, Arc::new(HintLog::new()));
         let (view, routing) = watch::channel(Arc::default());
+        let (feed, exporter) = ipfix::channel(setups.clone(), instruments.ipfix_records.clone());
         let snapshotter = Snapshotter::new(
             kernel,
-            &interfaces,
-            config.clone(),
-            adviser,
+            watchlist,
+            setups.clone(),
             instruments.clone(),
             routing.clone(),
+            feed,
         )?;
         let local = Local {
             run_id: getrandom::u32().map_err(|error| anyhow!(error.to_string()))?,
-            tables,
+            tables: Arc::clone(&tables),
             reports: snapshotter.reports(),
+            links: snapshotter.links(),
         };
-        let webhook = webhook.map(|client| Webhook {
-            client,
-            hints: Arc::clone(&hints),
-            hint_ttl: config.routing.hint_ttl.0,
-            attempts: instruments.webhook_attempts.clone(),
-        });
+        let audiences = Arc::new(Audiences::new(&config.mqoe)?);
+        let posting =
+            webhook::run(setups.clone(), Arc::clone(&hints), instruments.webhook_attempts.clone());
+        let head = Head::new(&setup, local.clone(), Arc::clone(&hints), view);
         let api = Arc::new(Api::new(
-            &config,
-            token,
-            local.clone(),
+            setups.clone(),
+            local,
             routing,
-            Arc::clone(&hints),
+            hints,
             Arc::clone(&audiences),
             instruments,
         ));
@@ -85,46 +86,36 @@ impl Agent {
         let mut agent = Self {
             api: Arc::clone(&api),
             address: server.address()?,
+            setup: publisher,
             stop: watch::Sender::new(false),
             threads: Vec::new(),
         };
         agent.spawn("snapshot", snapshotter.run())?;
+        agent.spawn("routing", head.run(setups.clone(), arrivals))?;
+        agent.spawn("mqoe", audiences.run(setups, requests, tables))?;
+        agent.spawn("ipfix", async move {
+            exporter.run();
+            Ok(())
+        })?;
         agent.spawn("http", async move {
-            let posting = async {
-                match webhook {
-                    Some(webhook) => webhook.run().await,
-                    None => std::future::pending().await,
-                }
-            };
             tokio::select! {
                 outcome = server.serve(api) => outcome,
                 () = posting => Ok(()),
             }
         })?;
-        agent.follow_logs(&config.mqoe, &audiences)?;
-        agent.spawn("mqoe", audiences.run(watched, Arc::clone(&local.tables)))?;
-        if !config.route.is_empty() {
-            let head = Head::start(config, planner, local, peers, arrivals, hints, view);
-            agent.spawn("routing", head)?;
-        }
+        memory::release_freed();
         Ok(agent)
     }
 
-    fn follow_logs(&mut self, config: &Mqoe, audiences: &Arc<Audiences>) -> Result<()> {
-        for log in config.log.iter().cloned() {
-            let reading = Reading {
-                roles: log.columns,
-                group_by: config.group_by,
-                group: log.group.map(|name| name.0),
-                date_order: log.date_order,
-                is_live: false,
-            };
-            let (audiences, stopping) = (Arc::clone(audiences), self.stop.subscribe());
-            self.spawn("log", async move {
-                follow::follow(&log.path, &reading, &audiences, || *stopping.borrow());
-                Ok(())
-            })?;
-        }
+    /// Puts another configuration in force, or changes nothing.
+    pub async fn reload(&self, config: Config) -> Result<()> {
+        let running = Arc::clone(&self.setup.borrow());
+        config.check_replaces(&running.config)?;
+        // One that was there and has gone is still waited for.
+        let added =
+            config.interfaces.iter().filter(|name| !running.config.interfaces.contains(name));
+        links::ensure_present(&Netlink::connect()?.list().await?, added)?;
+        self.setup.send_replace(Setup::new(config)?.into());
         Ok(())
     }
 

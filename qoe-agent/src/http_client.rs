@@ -21,6 +21,7 @@ pub fn cryptography() -> CryptoProvider {
     ring::default_provider()
 }
 
+#[derive(Clone)]
 pub struct Client {
     inner: reqwest::Client,
     url: Url,
@@ -92,7 +93,7 @@ pub async fn body(mut response: Response, limit: usize) -> Result<Vec<u8>> {
 }
 
 /// Logs when a remote starts to fail and when it recovers, not at every attempt.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Outage(bool);
 
 impl Outage {

@@ -1,10 +1,10 @@
 //! The path of one packet: parse it, count it, and look for media in it.
 
-use crate::frame::Frame;
+use crate::backlog::{self, Haste};
 use crate::host::{Event, Host};
 use crate::key::Point;
 use crate::media::{self, marks};
-use crate::packet::{self, Link, Packet};
+use crate::packet::{Glance, Link, Packet};
 use crate::shared::{Word64, plain_struct};
 use crate::table::{Slot, Table};
 
@@ -18,6 +18,14 @@ plain_struct! {
     }
 }
 
+impl FlowCounters {
+    #[inline(always)]
+    pub(crate) fn add(&self, packets: u32, bytes: u32) {
+        self.packets.add(packets.into());
+        self.bytes.add(bytes.into());
+    }
+}
+
 pub type FlowSlot = Slot<5, FlowCounters>;
 const _: () = assert!(size_of::<FlowSlot>() == 64, "a flow must fit one cache line");
 
@@ -28,10 +36,11 @@ pub enum Unaccounted {
     /// The link or IP header is cut short or contradicts itself.
     Malformed = 1,
     TableFull = 2,
+    Filtered = 3,
 }
 
 impl Unaccounted {
-    pub const ALL: [Self; 3] = [Self::NotIp, Self::Malformed, Self::TableFull];
+    pub const ALL: [Self; 4] = [Self::NotIp, Self::Malformed, Self::TableFull, Self::Filtered];
 }
 
 /// Packets and IP bytes for each [`Unaccounted`] reason.
@@ -40,52 +49,88 @@ pub type UnaccountedCounts = [[u64; 2]; Unaccounted::ALL.len()];
 /// Accounts for one packet, in a flow or as unaccounted.
 #[inline(always)]
 pub fn observe(host: &impl Host, point: Point, link: Link) {
-    let mut packet = Packet::unparsed(point, link);
-    if packet::parse_common_case(host, &mut packet).is_some() {
-        let is_counted = count_at_home(host, &mut packet) || host.count(&mut packet);
-        if is_counted && may_be_media(host, &packet) {
-            media::inspect(host, &mut packet);
+    match Glance::at(
+        host,
+        point,
+        link,
+        #[inline(always)]
+        |glance| (count_quickly(host, &glance), glance),
+    ) {
+        Some((Progress::Done, _)) => {}
+        Some((progress, glance)) => {
+            let mut packet = glance.packet();
+            match progress {
+                Progress::Counted { marks } => packet.marks = marks,
+                _ if host.count(&mut packet) => {}
+                _ => return,
+            }
+            if glance.may_start_media
+                || packet.payload_len != 0 && packet.marks & !marks::REQUESTS != 0
+            {
+                media::inspect(host, &mut packet);
+            }
+            look_for_request(host, &mut packet);
         }
-        look_for_request(host, &mut packet);
-    } else if host.parse(&mut packet) && host.count(&mut packet) {
-        look_for_request(host, &mut packet);
-        inspect_segments(host, &mut packet);
+        None => {
+            let mut packet = Packet::unparsed(point);
+            if host.parse(&mut packet, link) && host.count(&mut packet) {
+                look_for_request(host, &mut packet);
+                inspect_segments(host, &mut packet);
+            }
+        }
     }
 }
 
-/// Without a service to watch, the verifier removes this.
+#[derive(Clone, Copy)]
+enum Progress {
+    Uncounted,
+    /// There is more to look at.
+    Counted {
+        marks: u32,
+    },
+    Done,
+}
+
+/// Counts a packet in a batch, or if its flow sits in the first slot that it may use, as most do.
+#[inline(always)]
+fn count_quickly(host: &impl Host, glance: &Glance) -> Progress {
+    let key = glance.key.to_table_key();
+    let hash = host.hash(&key);
+    if !glance.may_start_media && backlog::defer(host, glance, hash) {
+        return Progress::Done;
+    }
+    let Some(slot) = host.flows().find_at(host.flows().home(hash), &key) else {
+        return Progress::Uncounted;
+    };
+    let marks = slot.marks();
+    slot.value.add(1, glance.bytes);
+    if marks == 0 && !glance.may_start_media { Progress::Done } else { Progress::Counted { marks } }
+}
+
 #[inline(always)]
 fn look_for_request(host: &impl Host, packet: &mut Packet) {
-    if host.request_lens().is_some() && packet.marks & marks::REQUESTS != 0 {
+    if packet.marks & marks::REQUESTS != 0 {
         host.note_request(packet);
     }
-}
-
-/// Counts the packet if its flow sits in the first slot that it may use, as most do.
-#[inline(always)]
-fn count_at_home(host: &impl Host, packet: &mut Packet) -> bool {
-    let key = packet.key.to_table_key();
-    let Some(slot) = host.flows().find_at_home(&key, host.hash(&key)) else { return false };
-    add(slot, packet);
-    true
 }
 
 #[inline(always)]
 fn add(slot: &FlowSlot, packet: &mut Packet) {
     packet.marks = slot.marks();
-    slot.value.packets.add(packet.wire_packets.into());
-    slot.value.bytes.add(packet.wire_bytes.into());
+    slot.value.add(packet.wire_packets, packet.wire_bytes);
 }
 
-/// A payload beyond the packet's head gets the benefit of the doubt.
+/// Sets one of the [`marks::URGENT`], and keeps the flow's packets out of batches while it is set.
 #[inline(always)]
-fn may_be_media(host: &impl Host, packet: &Packet) -> bool {
-    packet.payload_len != 0
-        && (packet.marks & !marks::REQUESTS != 0
-            || host.head().byte(packet.payload_offset).is_none_or(media::may_start_media))
+pub fn mark_urgent(slot: &FlowSlot, mark: u32, haste: Option<&Haste>, hash: u64) {
+    if slot.add_mark(mark)
+        && let Some(haste) = haste
+    {
+        haste.urgent(hash).add(1);
+    }
 }
 
-/// Adds a parsed packet to its flow, which may be new. False if the table has no room.
+/// Adds a parsed packet to its flow, which may be new. False if it went into none.
 #[inline(always)]
 pub fn count(host: &impl Host, packet: &mut Packet) -> bool {
     let key = packet.key.to_table_key();
@@ -94,29 +139,28 @@ pub fn count(host: &impl Host, packet: &mut Packet) -> bool {
     let new_marks = packet.marks;
     if let Some(slot) = flows.find(&key, hash) {
         if new_marks & !slot.marks() != 0 {
-            slot.mark(new_marks);
+            slot.add_mark(new_marks);
         }
         add(slot, packet);
         return true;
     }
+    let refuse = |reason, packet: &Packet| {
+        host.count_unaccounted(packet.key.point(), reason, packet.wire_packets, packet.wire_bytes);
+    };
+    if (host.settings().filtering != 0 || host.may_be_selected(&packet.key)) && !host.select(packet)
+    {
+        refuse(Unaccounted::Filtered, packet);
+        return false;
+    }
     let Some(slot) = flows.insert(&key, hash) else {
-        let point = packet.key.point();
-        host.count_unaccounted(
-            point,
-            Unaccounted::TableFull,
-            packet.wire_packets,
-            packet.wire_bytes,
-        );
+        refuse(Unaccounted::TableFull, packet);
         if flows.note_refusal() {
             host.report(Event::FlowTableFull);
         }
         return false;
     };
-    if host.selector(0).is_some() && (packet.payload_len != 0 || host.request_lens().is_some()) {
-        host.select(packet);
-    }
     if packet.marks != 0 {
-        slot.mark(packet.marks);
+        slot.add_mark(packet.marks);
     }
     add(slot, packet);
     true

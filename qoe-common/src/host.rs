@@ -1,15 +1,17 @@
 //! What the per-packet code needs from the place where it runs.
 
+use crate::backlog::{self, Backlog, Batch, Haste};
 use crate::count::{self, FlowCounters, Unaccounted};
 use crate::frame::{Frame, Span};
-use crate::key::Point;
+use crate::key::{FlowKey, Point};
 use crate::media::mpegts::{self, TransportStream};
 use crate::media::parameter_set::{self, ParameterSet};
 use crate::media::{self, Sighting, Stream};
 use crate::packet::fragment::FirstFragment;
-use crate::packet::{self, Layer, Packet};
-use crate::request::{self, Request, RequestLens};
-use crate::selector::{self, Selector};
+use crate::packet::{self, Layer, Link, Packet};
+use crate::request::{self, Request};
+use crate::selector::{self, Selector, Sieve};
+use crate::settings::Settings;
 use crate::table::recent::RecentSet;
 use crate::table::{Key, Table};
 
@@ -33,18 +35,22 @@ pub trait Host: Sized {
     fn now_ns(&self) -> u64;
 
     fn seed(&self, position: usize) -> u64;
-    /// Whether tunnelled packets count by their inner header.
-    fn decapsulates(&self) -> bool;
+    fn settings(&self) -> &Settings;
 
     fn flows(&self) -> &impl Table<5, Value = FlowCounters>;
     fn streams(&self) -> &impl Table<6, Value = Stream>;
     fn sightings(&self, set: u32) -> Option<&RecentSet<Sighting>>;
     fn first_fragments(&self, set: u32) -> Option<&RecentSet<FirstFragment>>;
 
+    /// `None` where packets are never counted in batches.
+    fn haste(&self) -> Option<&Haste>;
+    /// This CPU's.
+    fn backlog(&self) -> Option<&Backlog>;
+
+    /// `None` if there are no selectors.
+    fn sieve(&self) -> Option<&Sieve>;
     /// The flows that rules name, until the first `None`.
     fn selector(&self, index: u32) -> Option<&Selector>;
-    /// `None` unless some service's requests are watched.
-    fn request_lens(&self) -> Option<RequestLens>;
 
     /// Tells the agent at once that a stream has started.
     fn announce(&self, stream: &Key<6>);
@@ -58,6 +64,19 @@ pub trait Host: Sized {
         key.hash(|position| self.seed(position))
     }
 
+    #[inline(always)]
+    fn decapsulates(&self) -> bool {
+        self.settings().decapsulates != 0
+    }
+
+    #[inline(always)]
+    fn may_be_selected(&self, key: &FlowKey) -> bool {
+        self.sieve().is_some_and(
+            #[inline(always)]
+            |sieve| sieve.passes(key),
+        )
+    }
+
     // The steps of a packet's work. The kernel host turns each into a global BPF function, which
     // the verifier checks once instead of once for every path that leads to it.
 
@@ -67,13 +86,18 @@ pub trait Host: Sized {
     }
 
     #[inline(always)]
-    fn parse(&self, packet: &mut Packet) -> bool {
-        packet::parse(self, packet)
+    fn parse(&self, packet: &mut Packet, link: Link) -> bool {
+        packet::parse(self, packet, link)
     }
 
     #[inline(always)]
     fn count(&self, packet: &mut Packet) -> bool {
         count::count(self, packet)
+    }
+
+    #[inline(always)]
+    fn settle(&self, batch: &mut Batch) -> bool {
+        backlog::settle(self, batch)
     }
 
     #[inline(always)]

@@ -28,9 +28,9 @@ impl Point {
     }
 }
 
-const PROTOCOL: u32 = 0xff;
-const IPV6: u32 = 1 << 8;
-const HAS_PORTS: u32 = 1 << 9;
+pub(crate) const PROTOCOL: u64 = 0xff;
+pub(crate) const IPV6: u64 = 1 << 8;
+pub(crate) const HAS_PORTS: u64 = 1 << 9;
 const DIRECTION_SHIFT: u32 = 10;
 // In a stream's key these stand where an SSRC would, which has only 32 bits.
 const BARE_MPEGTS: u64 = 1 << 32;
@@ -44,8 +44,9 @@ plain_struct! {
         addresses: [u64; 4],
         /// The four port bytes as on the wire, then the interface.
         ports_and_interface: u64,
-        /// Protocol, family, whether there are ports, and direction.
-        kind: u32,
+        /// Protocol, family, whether there are ports, and direction. It fills its word, because
+        /// older verifiers refuse a struct on the stack with bytes that were never written.
+        kind: u64,
     }
 }
 
@@ -82,6 +83,11 @@ impl FlowKey {
     }
 
     #[inline(always)]
+    pub(crate) const fn kind(&self) -> u32 {
+        self.kind as u32
+    }
+
+    #[inline(always)]
     pub const fn ipv4(point: Point, source_then_destination: u64) -> Self {
         Self::of_family(point, [source_then_destination, 0, 0, 0], 0)
     }
@@ -92,17 +98,17 @@ impl FlowKey {
     }
 
     #[inline(always)]
-    const fn of_family(point: Point, addresses: [u64; 4], family: u32) -> Self {
+    const fn of_family(point: Point, addresses: [u64; 4], family: u64) -> Self {
         Self {
             addresses,
             ports_and_interface: (point.interface as u64) << 32,
-            kind: family | (point.direction as u32) << DIRECTION_SHIFT,
+            kind: family | (point.direction as u64) << DIRECTION_SHIFT,
         }
     }
 
     #[inline(always)]
     pub(crate) const fn set_protocol(&mut self, protocol: u8) {
-        self.kind = self.kind & !PROTOCOL | protocol as u32;
+        self.kind = self.kind & !PROTOCOL | protocol as u64;
     }
 
     #[inline(always)]
@@ -156,12 +162,12 @@ impl FlowKey {
     #[inline(always)]
     pub const fn to_table_key(&self) -> Key<5> {
         let [a, b, c, d] = self.addresses;
-        Key { kind: self.kind, words: [self.ports_and_interface, a, b, c, d] }
+        Key { kind: self.kind as u32, words: [self.ports_and_interface, a, b, c, d] }
     }
 
     pub const fn from_table_key(key: &Key<5>) -> Self {
         let [ports_and_interface, addresses @ ..] = key.words;
-        Self { addresses, ports_and_interface, kind: key.kind }
+        Self { addresses, ports_and_interface, kind: key.kind as u64 }
     }
 
     /// The flow that answers this one at the same interface.
@@ -193,7 +199,7 @@ impl FlowKey {
     #[inline(always)]
     pub(crate) const fn extended(&self, word: u64) -> Key<6> {
         let [a, b, c, d] = self.addresses;
-        Key { kind: self.kind, words: [self.ports_and_interface, a, word, b, c, d] }
+        Key { kind: self.kind as u32, words: [self.ports_and_interface, a, word, b, c, d] }
     }
 }
 
@@ -243,7 +249,7 @@ impl StreamKey {
             ssrc => Carriage::Rtp { ssrc: ssrc as u32 },
         };
         Self {
-            flow: FlowKey { addresses: [a, b, c, d], ports_and_interface, kind: key.kind },
+            flow: FlowKey { addresses: [a, b, c, d], ports_and_interface, kind: key.kind as u64 },
             carriage,
         }
     }

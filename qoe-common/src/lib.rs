@@ -10,6 +10,7 @@
 #![cfg_attr(target_arch = "bpf", feature(core_intrinsics))]
 #![cfg_attr(target_arch = "bpf", expect(internal_features, reason = "BPF atomics are intrinsics"))]
 
+pub mod backlog;
 pub mod count;
 pub mod frame;
 pub mod host;
@@ -18,6 +19,7 @@ pub mod media;
 pub mod packet;
 pub mod request;
 pub mod selector;
+pub mod settings;
 pub mod shared;
 pub mod table;
 

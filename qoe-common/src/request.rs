@@ -10,16 +10,12 @@ use crate::packet::{Packet, TCP, UDP_HEADER_LEN};
 use crate::shared::plain_struct;
 use crate::table::Table;
 
+/// Room for 11,000 requests.
+pub const RING_BYTES: u32 = 1 << 20;
+
 const FIN: u8 = 0x01;
 const RST: u8 = 0x04;
 const ACK: u8 = 0x10;
-
-/// The least payload of a request. Acknowledgements and flow control are shorter.
-#[derive(Clone, Copy, Debug)]
-pub struct RequestLens {
-    pub tcp: u32,
-    pub quic: u32,
-}
 
 plain_struct! {
     /// A request or the end of a connection, and how far the server's answers had come by then.
@@ -49,7 +45,6 @@ impl Request {
 
 #[inline(always)]
 pub fn note_request(host: &impl Host, packet: &mut Packet) -> bool {
-    let Some(least) = host.request_lens() else { return false };
     let (mut acknowledged, mut tcp_flags) = (0, 0);
     if packet.key.protocol() == TCP {
         // The acknowledgement number stands where a UDP payload would start.
@@ -58,11 +53,13 @@ pub fn note_request(host: &impl Host, packet: &mut Packet) -> bool {
             return false;
         };
         let payload_start = packet.payload_offset - UDP_HEADER_LEN + u32::from(offset >> 4) * 4;
-        if packet.end.saturating_sub(payload_start) < least.tcp && flags & (FIN | RST) == 0 {
+        if packet.end.saturating_sub(payload_start) < host.settings().tcp_request_len
+            && flags & (FIN | RST) == 0
+        {
             return false;
         }
         (acknowledged, tcp_flags) = (u32::from_be_bytes([a, b, c, d]), flags.into());
-    } else if packet.payload_len < least.quic {
+    } else if packet.payload_len < host.settings().quic_request_len {
         return false;
     }
     let opposite = packet.key.opposite().to_table_key();

@@ -9,6 +9,9 @@ use aya_ebpf::macros::{classifier, map, xdp};
 use aya_ebpf::maps::{Array, ProgramArray};
 use aya_ebpf::programs::{TcContext, XdpContext};
 
+/// No verdict that a subject would give.
+const NOT_CALLED: u8 = 99;
+
 /// `xtask/src/bench/rig.rs` writes these words in this order.
 #[repr(C)]
 struct Pattern {
@@ -79,7 +82,7 @@ fn drive(ctx: &XdpContext) -> u32 {
     );
     // SAFETY: nothing here needs dropping.
     unsafe { SUBJECT.tail_call(ctx, 0) };
-    xdp_action::XDP_ABORTED
+    NOT_CALLED.into()
 }
 
 #[inline(always)]
@@ -118,7 +121,7 @@ fn drive_tc(ctx: TcContext) -> i32 {
     rewrite_skb(&ctx);
     // SAFETY: nothing here needs dropping.
     unsafe { SUBJECT.tail_call(&ctx, 0) };
-    TC_ACT_UNSPEC
+    NOT_CALLED.into()
 }
 
 #[xdp]

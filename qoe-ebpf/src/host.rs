@@ -2,6 +2,7 @@
 
 use aya_ebpf::bindings::BPF_RB_NO_WAKEUP;
 use qoe_common::Host;
+use qoe_common::backlog::{Backlog, Batch, Haste};
 use qoe_common::count::{FlowCounters, Unaccounted};
 use qoe_common::frame::{Frame, Span};
 use qoe_common::host::Event;
@@ -10,9 +11,10 @@ use qoe_common::media::mpegts::TransportStream;
 use qoe_common::media::parameter_set::ParameterSet;
 use qoe_common::media::{Sighting, Stream};
 use qoe_common::packet::fragment::FirstFragment;
-use qoe_common::packet::{Layer, Packet};
-use qoe_common::request::{Request, RequestLens};
-use qoe_common::selector::Selector;
+use qoe_common::packet::{Layer, Link, Packet};
+use qoe_common::request::Request;
+use qoe_common::selector::{Selector, Sieve};
+use qoe_common::settings::Settings;
 use qoe_common::table::recent::RecentSet;
 use qoe_common::table::{Key, Table};
 
@@ -64,8 +66,8 @@ impl<C: Context + Steps> Host for Kernel<C> {
     }
 
     #[inline(always)]
-    fn decapsulates(&self) -> bool {
-        maps::DECAPSULATE.load() != 0
+    fn settings(&self) -> &Settings {
+        maps::settings()
     }
 
     #[inline(always)]
@@ -89,14 +91,23 @@ impl<C: Context + Steps> Host for Kernel<C> {
     }
 
     #[inline(always)]
-    fn selector(&self, index: u32) -> Option<&Selector> {
-        if index < maps::SELECTOR_COUNT.load() { maps::SELECTORS.get(index) } else { None }
+    fn haste(&self) -> Option<&Haste> {
+        maps::HASTE.get(0)
     }
 
     #[inline(always)]
-    fn request_lens(&self) -> Option<RequestLens> {
-        let tcp = maps::TCP_REQUEST_LEN.load();
-        (tcp != 0).then(|| RequestLens { tcp, quic: maps::QUIC_REQUEST_LEN.load() })
+    fn backlog(&self) -> Option<&Backlog> {
+        maps::BACKLOGS.get(context::cpu())
+    }
+
+    #[inline(always)]
+    fn sieve(&self) -> Option<&Sieve> {
+        if maps::settings().selectors == 0 { None } else { maps::SIEVE.get(0) }
+    }
+
+    #[inline(always)]
+    fn selector(&self, index: u32) -> Option<&Selector> {
+        if index < maps::settings().selectors { maps::SELECTORS.get(index) } else { None }
     }
 
     #[inline(always)]
@@ -113,7 +124,7 @@ impl<C: Context + Steps> Host for Kernel<C> {
     #[inline(always)]
     fn announce(&self, stream: &Key<6>) {
         // A stream that finds the ring full is found by the next snapshot instead.
-        if maps::ANNOUNCE.load() != 0
+        if maps::settings().announces != 0
             && let Some(mut entry) = maps::ARRIVALS.reserve::<Key<6>>(0)
         {
             entry.write(*stream);
@@ -133,8 +144,9 @@ impl<C: Context + Steps> Host for Kernel<C> {
 
     forward! {
         parse_layer(layer: &mut Layer);
-        parse(packet: &mut Packet);
+        parse(packet: &mut Packet, link: Link);
         count(packet: &mut Packet);
+        settle(batch: &mut Batch);
         inspect_rtp(packet: &mut Packet);
         inspect_mpegts(packet: &mut Packet);
         admit_rtp(packet: &mut Packet);

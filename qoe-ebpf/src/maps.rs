@@ -1,35 +1,39 @@
-//! The maps, and the settings that the agent fixes before loading.
+//! The maps, and the settings that the agent gives.
 
 #![allow(unsafe_code, reason = "the loader finds settings by their symbol")]
 
 use aya_ebpf::Global;
-use aya_ebpf::bindings::BPF_F_MMAPABLE;
+use aya_ebpf::bindings::{BPF_F_MMAPABLE, BPF_F_NO_PREALLOC};
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::{Array, PerCpuHashMap, RingBuf};
+use qoe_common::backlog::{Backlog, Haste};
 use qoe_common::count::{FlowCounters, FlowSlot, Unaccounted};
 use qoe_common::key::Point;
 use qoe_common::media::{Sighting, Stream, StreamSlot};
 use qoe_common::packet::fragment::FirstFragment;
-use qoe_common::selector::{MAX_SELECTORS, Selector};
-use qoe_common::shared::Word64;
+use qoe_common::request;
+use qoe_common::selector::{MAX_SELECTORS, Selector, Sieve};
+use qoe_common::settings::Settings;
+use qoe_common::shared::{Word64, zeroed};
 use qoe_common::table::recent::{RecentSet, SETS};
 use qoe_common::table::{Seed, Slot, Table};
 
 #[unsafe(no_mangle)]
 static SEED: Seed = [0; 6];
 #[unsafe(no_mangle)]
-pub static DECAPSULATE: Global<u32> = Global::new(0);
+pub static CPUS: Global<u32> = Global::new(0);
+/// A section of its own is a map of its own, which the agent can write. Unlike an array, it takes
+/// no lookup to read.
 #[unsafe(no_mangle)]
-pub static SELECTOR_COUNT: Global<u32> = Global::new(0);
-/// Whether anyone reads `ARRIVALS`.
-#[unsafe(no_mangle)]
-pub static ANNOUNCE: Global<u32> = Global::new(0);
+#[unsafe(link_section = ".data.settings")]
+static mut SETTINGS: Settings = zeroed();
 
-/// Zero unless some service's requests are watched.
-#[unsafe(no_mangle)]
-pub static TCP_REQUEST_LEN: Global<u32> = Global::new(0);
-#[unsafe(no_mangle)]
-pub static QUIC_REQUEST_LEN: Global<u32> = Global::new(0);
+#[inline(always)]
+pub fn settings() -> &'static Settings {
+    // SAFETY: no program writes them. A packet that sees some old and some new values is handled
+    // by one rule or the other, and no value can lead out of bounds.
+    unsafe { &*core::ptr::addr_of!(SETTINGS) }
+}
 
 #[inline(always)]
 pub fn seed(position: usize) -> u64 {
@@ -43,22 +47,28 @@ pub static SIGHTINGS: Array<RecentSet<Sighting>> = Array::with_max_entries(SETS,
 pub static FIRST_FRAGMENTS: Array<RecentSet<FirstFragment>> = Array::with_max_entries(SETS, 0);
 #[map]
 pub static SELECTORS: Array<Selector> = Array::with_max_entries(MAX_SELECTORS, 0);
+#[map]
+pub static SIEVE: Array<Sieve> = Array::with_max_entries(1, 0);
+#[map]
+pub static HASTE: Array<Haste> = Array::with_max_entries(1, BPF_F_MMAPABLE);
+/// By CPU; the agent sizes it. Only a mappable array starts on a cache line.
+#[map]
+pub static BACKLOGS: Array<Backlog> = Array::with_max_entries(1, BPF_F_MMAPABLE);
 /// The keys of streams that have just started; there is room for 4,096.
 #[map]
 pub static ARRIVALS: RingBuf = RingBuf::with_byte_size(1 << 18, 0);
-/// The agent sizes it.
 #[map]
-pub static REQUESTS: RingBuf = RingBuf::with_byte_size(1, 0);
+pub static REQUESTS: RingBuf = RingBuf::with_byte_size(request::RING_BYTES, 0);
 #[map]
 pub static MISSED_REQUESTS: Array<Word64> = Array::with_max_entries(1, 0);
 /// By observation point. The agent sizes it, and adds each point before attaching.
 #[map]
 static UNACCOUNTED: PerCpuHashMap<u64, [[Word64; 2]; Unaccounted::ALL.len()]> =
-    PerCpuHashMap::with_max_entries(1, 0);
+    PerCpuHashMap::with_max_entries(1, BPF_F_NO_PREALLOC);
 
 #[inline(always)]
 pub fn count_unaccounted(point: Point, reason: Unaccounted, packets: u32, bytes: u32) {
-    // SAFETY: the agent never deletes an entry, so the reference stays valid.
+    // SAFETY: the agent deletes an entry only once its programs are detached.
     if let Some(counts) = unsafe { UNACCOUNTED.get(point.to_bits()) } {
         // Atomic although per CPU: on a preemptible kernel one program can interrupt another.
         counts[reason as usize][0].add(packets.into());

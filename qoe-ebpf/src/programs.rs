@@ -10,6 +10,7 @@ use qoe_common::packet::Link;
 
 use crate::context::{Context, Skb, Xdp};
 use crate::host::Kernel;
+use crate::maps;
 
 #[xdp(frags)]
 fn qoe_xdp(ctx: XdpContext) -> u32 {
@@ -36,6 +37,22 @@ tc_program!(qoe_ingress, Ingress, ETHERNET);
 tc_program!(qoe_egress, Egress, ETHERNET);
 tc_program!(qoe_ingress_ip, Ingress, IP);
 tc_program!(qoe_egress_ip, Egress, IP);
+
+/// Attached nowhere: the agent runs it. Settles the batches from the CPU in the frame's first word
+/// on. Returns -1, or a CPU that was busy with its own.
+#[classifier]
+fn qoe_settle(ctx: TcContext) -> i32 {
+    let (host, first) = (Kernel(Skb(ctx.skb.skb)), ctx.load::<u32>(0).unwrap_or(0));
+    for cpu in 0..maps::CPUS.load() {
+        if cpu >= first
+            && let Some(backlog) = maps::BACKLOGS.get(cpu)
+            && !backlog.settle(&host)
+        {
+            return cpu.cast_signed();
+        }
+    }
+    -1
+}
 
 #[allow(unsafe_code, reason = "the loader looks for this section and name")]
 #[unsafe(link_section = "license")]

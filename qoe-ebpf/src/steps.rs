@@ -8,41 +8,42 @@
 
 use aya_ebpf::bindings::{__sk_buff, xdp_md};
 use aya_log_ebpf::warn;
+use qoe_common::backlog::{self, Batch};
 use qoe_common::count;
 use qoe_common::frame::Span;
 use qoe_common::media::mpegts::{self, TransportStream};
 use qoe_common::media::parameter_set::{self, ParameterSet};
 use qoe_common::media::{self, admission, anchor};
-use qoe_common::packet::{self, Layer, Packet};
+use qoe_common::packet::{self, Layer, Link, Packet};
 use qoe_common::{request, selector};
 
 use crate::context::{Skb, Xdp};
 use crate::host::Kernel;
 
 macro_rules! steps {
-    ($($step:ident($state:ty $(, $span:ident)?) in $module:ident;)*) => {
+    ($($step:ident($state:ty $(, $extra:ident: $kind:ty)?) in $module:ident;)*) => {
         pub trait Steps {
-            $(fn $step(&self, state: &mut $state $(, $span: Span)?) -> bool;)*
+            $(fn $step(&self, state: &mut $state $(, $extra: $kind)?) -> bool;)*
         }
-        steps!(@for Xdp, xdp_md, "xdp_", $($step($state $(, $span)?) in $module;)*);
-        steps!(@for Skb, __sk_buff, "tc_", $($step($state $(, $span)?) in $module;)*);
+        steps!(@for Xdp, xdp_md, "xdp_", $($step($state $(, $extra: $kind)?) in $module;)*);
+        steps!(@for Skb, __sk_buff, "tc_", $($step($state $(, $extra: $kind)?) in $module;)*);
     };
     (@for $context:ident, $raw:ty, $prefix:literal,
-     $($step:ident($state:ty $(, $span:ident)?) in $module:ident;)*) => {
+     $($step:ident($state:ty $(, $extra:ident: $kind:ty)?) in $module:ident;)*) => {
         impl Steps for $context {$(
             #[inline(always)]
-            fn $step(&self, state: &mut $state $(, $span: Span)?) -> bool {
+            fn $step(&self, state: &mut $state $(, $extra: $kind)?) -> bool {
                 #[unsafe(export_name = concat!($prefix, stringify!($step)))]
                 #[inline(never)]
-                extern "C" fn $step(context: *mut $raw, state: *mut $state $(, $span: u64)?) -> u32 {
+                extern "C" fn $step(context: *mut $raw, state: *mut $state $(, $extra: u64)?) -> u32 {
                     // The optimiser would stop passing a context that a step does not use.
                     core::hint::black_box(context);
                     // SAFETY: the one caller, below, passes a reference. The verifier still
                     // wants to see the pointer checked.
                     let Some(state) = (unsafe { state.as_mut() }) else { return 0 };
-                    $module::$step(&Kernel($context(context)), state $(, unpack($span))?).into()
+                    $module::$step(&Kernel($context(context)), state $(, <$kind>::unpack($extra))?).into()
                 }
-                $step(self.0, state $(, pack($span))?) != 0
+                $step(self.0, state $(, $extra.pack())?) != 0
             }
         )*}
     };
@@ -50,8 +51,9 @@ macro_rules! steps {
 
 steps! {
     parse_layer(Layer) in packet;
-    parse(Packet) in packet;
+    parse(Packet, link: Link) in packet;
     count(Packet) in count;
+    settle(Batch) in backlog;
     inspect_rtp(Packet) in media;
     inspect_mpegts(Packet) in media;
     admit_rtp(Packet) in admission;
@@ -59,21 +61,40 @@ steps! {
     select(Packet) in selector;
     note_request(Packet) in request;
     tap(Packet) in anchor;
-    keep_from_rtp(ParameterSet, payload) in parameter_set;
-    keep_bytes(ParameterSet, bytes) in parameter_set;
-    follow_datagram(TransportStream, datagram) in mpegts;
-    follow_packet(TransportStream, rest) in mpegts;
+    keep_from_rtp(ParameterSet, payload: Span) in parameter_set;
+    keep_bytes(ParameterSet, bytes: Span) in parameter_set;
+    follow_datagram(TransportStream, datagram: Span) in mpegts;
+    follow_packet(TransportStream, rest: Span) in mpegts;
 }
 
-// A global function takes no struct by value.
-#[inline(always)]
-fn pack(span: Span) -> u64 {
-    u64::from(span.end) << 32 | u64::from(span.start)
+/// A global function takes no struct by value.
+trait Argument {
+    fn pack(self) -> u64;
+    fn unpack(word: u64) -> Self;
 }
 
-#[inline(always)]
-fn unpack(span: u64) -> Span {
-    Span { start: span as u32, end: (span >> 32) as u32 }
+impl Argument for Span {
+    #[inline(always)]
+    fn pack(self) -> u64 {
+        u64::from(self.end) << 32 | u64::from(self.start)
+    }
+
+    #[inline(always)]
+    fn unpack(word: u64) -> Self {
+        Self { start: word as u32, end: (word >> 32) as u32 }
+    }
+}
+
+impl Argument for Link {
+    #[inline(always)]
+    fn pack(self) -> u64 {
+        self.kind.into()
+    }
+
+    #[inline(always)]
+    fn unpack(word: u64) -> Self {
+        Self { kind: word as u32 }
+    }
 }
 
 #[unsafe(no_mangle)]

@@ -4,6 +4,7 @@ use std::fs::{self, File};
 use std::io::{self, Read};
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
+use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
 use anyhow::{Context, Result};
@@ -11,6 +12,7 @@ use anyhow::{Context, Result};
 use super::live::Outcome;
 use super::logs::{Log, Reading};
 use super::service::Audiences;
+use crate::config::{GroupBy, LogRule};
 use crate::rows::Timestamp;
 use crate::text::for_terminal;
 
@@ -43,11 +45,44 @@ fn open_plain(path: &Path) -> io::Result<File> {
     }
 }
 
-/// Blocks until `is_stopping`.
-pub fn follow(
+/// A thread that follows one log, until this is dropped.
+pub struct Follower {
+    pub rule: LogRule,
+    pub group_by: GroupBy,
+    _stop: mpsc::Sender<()>,
+}
+
+impl Follower {
+    /// With `takes_past`, earlier rows count too where their window is open.
+    pub fn start(
+        rule: &LogRule,
+        group_by: GroupBy,
+        audiences: Arc<Audiences>,
+        takes_past: bool,
+    ) -> Result<Self> {
+        let LogRule { path, group, columns, date_order } = rule.clone();
+        let reading = Reading {
+            roles: columns,
+            group_by,
+            group: group.map(|name| name.0),
+            date_order,
+            is_live: false,
+        };
+        let (stop, stopping) = mpsc::channel();
+        let is_stopping = move || stopping.try_recv() == Err(mpsc::TryRecvError::Disconnected);
+        let thread = std::thread::Builder::new().name("log".into());
+        thread
+            .spawn(move || follow(&path, &reading, &audiences, takes_past, is_stopping))
+            .context("cannot start a thread")?;
+        Ok(Self { rule: rule.clone(), group_by, _stop: stop })
+    }
+}
+
+fn follow(
     path: &Path,
     reading: &Reading,
     audiences: &Audiences,
+    takes_past: bool,
     is_stopping: impl Fn() -> bool,
 ) {
     let started = Timestamp::now();
@@ -74,7 +109,7 @@ pub fn follow(
                     Ok(Some(segment)) => {
                         let mut live = audiences.live();
                         // The log's past is not late.
-                        if segment.time >= started || live.is_open_at(segment.time) {
+                        if segment.time >= started || takes_past && live.is_open_at(segment.time) {
                             let _ = live.add(segment);
                         }
                     }

@@ -8,8 +8,9 @@ use std::time::Duration;
 use super::{Limits, Refusal, Scoring, Segment, Window, Windows};
 use crate::rows::Timestamp;
 
-/// Segments waiting for their window to close.
-const MAX_HELD: usize = 1 << 20;
+/// There is room for each client to have a segment waiting this often, within these bounds.
+const SHORTEST_SEGMENT_SECONDS: usize = 2;
+const HELD: (usize, usize) = (1 << 20, 1 << 24);
 /// A row from further in the future comes from a wrong clock.
 const MAX_LEAD: Duration = Duration::from_mins(10);
 /// A longer step between two ticks is the clock being set, and not an audience falling silent.
@@ -104,8 +105,10 @@ impl Live {
         }
     }
 
-    pub const fn room(&self) -> usize {
-        MAX_HELD - self.held.len()
+    pub fn room(&self) -> usize {
+        let per_client =
+            (self.scoring.window + self.lateness).as_secs() as usize / SHORTEST_SEGMENT_SECONDS;
+        self.limits.clients.saturating_mul(per_client).clamp(HELD.0, HELD.1) - self.held.len()
     }
 
     pub fn is_open_at(&self, time: Timestamp) -> bool {
@@ -128,16 +131,26 @@ impl Live {
         Err(outcome)
     }
 
+    /// Starts again as `other`, unless that has the same settings.
+    pub fn reconfigure(&mut self, other: Self) {
+        if (self.scoring, self.limits, self.lateness)
+            != (other.scoring, other.limits, other.lateness)
+        {
+            self.replace_by(other);
+        }
+    }
+
+    fn replace_by(&mut self, other: Self) {
+        for segment in &self.held {
+            self.outcomes[usize::from(segment.group.estimated)].add(Outcome::Late, 1);
+        }
+        *self = Self { outcomes: self.outcomes, ..other };
+    }
+
     /// Moves the clock on. If a window is due to close, gives its end.
     pub fn tick(&mut self, now: Timestamp) -> Option<Timestamp> {
         if now > self.now + MAX_STEP || now < self.now - MAX_STEP {
-            for segment in &self.held {
-                self.outcomes[usize::from(segment.group.estimated)].add(Outcome::Late, 1);
-            }
-            *self = Self {
-                outcomes: self.outcomes,
-                ..Self::new(self.scoring, self.limits, self.lateness, now)
-            };
+            self.replace_by(Self::new(self.scoring, self.limits, self.lateness, now));
         }
         self.now = now;
         Some(self.windows.start()? + self.scoring.window).filter(|&end| end + self.lateness <= now)

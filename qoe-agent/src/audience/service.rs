@@ -7,13 +7,15 @@ use anyhow::Result;
 use serde::Serialize;
 use tokio::sync::watch;
 
+use super::follow::Follower;
 use super::live::{Closed, Live, Outcome, Outcomes};
 use super::logs::{Log, Reading, Tally};
 use super::wire::Wire;
 use super::{Limits, Window};
-use crate::config::Mqoe;
+use crate::config::{GroupBy, Mqoe};
 use crate::kernel::{self, Requests};
 use crate::rows::Timestamp;
+use crate::setup::Setups;
 use crate::snapshot::Tables;
 
 const TICK: Duration = Duration::from_secs(1);
@@ -32,7 +34,6 @@ pub struct Summary {
 
 pub struct Audiences {
     live: Mutex<Live>,
-    reading: Reading,
     summary: watch::Sender<Arc<Summary>>,
 }
 
@@ -54,13 +55,7 @@ pub enum Rejection {
 
 impl Audiences {
     pub fn new(config: &Mqoe) -> Result<Self> {
-        let limits =
-            Limits { clients: config.max_clients as usize, groups: config.max_groups as usize };
-        Ok(Self {
-            live: Live::new(config.scoring()?, limits, config.lateness.0, Timestamp::now()).into(),
-            reading: Reading { group_by: config.group_by, is_live: true, ..Reading::default() },
-            summary: watch::Sender::default(),
-        })
+        Ok(Self { live: live(config)?.into(), summary: watch::Sender::default() })
     }
 
     pub(super) fn live(&self) -> MutexGuard<'_, Live> {
@@ -78,8 +73,9 @@ impl Audiences {
     }
 
     /// Takes a log of any kind. May take long.
-    pub fn take(&self, body: &[u8]) -> Result<Receipt, Rejection> {
-        let mut log = Log::open(body, &self.reading).map_err(Rejection::Unreadable)?;
+    pub fn take(&self, body: &[u8], group_by: GroupBy) -> Result<Receipt, Rejection> {
+        let reading = Reading { group_by, is_live: true, ..Reading::default() };
+        let mut log = Log::open(body, &reading).map_err(Rejection::Unreadable)?;
         let segments: Result<Vec<_>> =
             std::iter::from_fn(|| log.next_segment().transpose()).collect();
         let (segments, mut live) = (segments.map_err(Rejection::Unreadable)?, self.live());
@@ -105,40 +101,84 @@ impl Audiences {
     /// Blocks its thread at times, so it needs one of its own.
     pub async fn run(
         self: Arc<Self>,
-        mut watched: Option<(Wire, Requests)>,
+        mut setups: Setups,
+        mut requests: Requests,
         tables: Arc<Tables>,
     ) -> Result<()> {
+        let mut setup = Arc::clone(&setups.borrow());
+        let (mut wire, mut followers) =
+            (Wire::new(&setup.config.mqoe, setup.services.clone()), Vec::new());
+        self.follow(&setup.config.mqoe, &mut followers, true)?;
         loop {
-            let mut missed_requests = None;
-            if let Some((wire, requests)) = &mut watched {
-                for _ in 0..DRAINS {
-                    tokio::time::sleep(TICK / DRAINS).await;
-                    let boot = Timestamp::now() - Duration::from_nanos(kernel::now_ns());
-                    requests.drain(|request| {
+            for _ in 0..if wire.is_some() { DRAINS } else { 1 } {
+                tokio::time::sleep(if wire.is_some() { TICK / DRAINS } else { TICK }).await;
+                let boot = Timestamp::now() - Duration::from_nanos(kernel::now_ns());
+                requests.drain(|request| {
+                    if let Some(wire) = &mut wire {
                         wire.add(request, boot + Duration::from_nanos(request.time_ns));
-                    });
-                }
-                wire.poll(&tables, Timestamp::now());
-                missed_requests = Some(requests.missed()?);
-            } else {
-                tokio::time::sleep(TICK).await;
-            }
-            let mut live = self.live();
-            while let Some(end) = live.tick(Timestamp::now()) {
-                if let Some((wire, _)) = &mut watched {
-                    for estimate in wire.release(end, &mut live.outcomes[1]) {
-                        // `live` counts those that it refuses.
-                        let _ = live.add(estimate.segment);
                     }
-                }
-                live.close(end);
+                });
             }
-            let latest = live.history.back().cloned();
-            self.summary.send_replace(Arc::new(Summary {
-                latest,
-                outcomes: live.outcomes,
-                missed_requests,
-            }));
+            let missed_requests = wire.as_mut().map(|wire| {
+                wire.poll(&tables, Timestamp::now());
+                requests.missed()
+            });
+            self.tick(wire.as_mut(), missed_requests.transpose()?);
+
+            if setups.has_changed().unwrap_or(false) {
+                let old = std::mem::replace(&mut setup, Arc::clone(&setups.borrow_and_update()));
+                let config = &setup.config.mqoe;
+                self.live().reconfigure(live(config)?);
+                if old.services != setup.services || old.config.mqoe != *config {
+                    wire = Wire::new(config, setup.services.clone());
+                }
+                self.follow(config, &mut followers, false)?;
+            }
         }
     }
+
+    fn tick(&self, mut wire: Option<&mut Wire>, missed_requests: Option<u64>) {
+        let mut live = self.live();
+        while let Some(end) = live.tick(Timestamp::now()) {
+            for estimate in wire
+                .as_mut()
+                .map(|wire| wire.release(end, &mut live.outcomes[1]))
+                .unwrap_or_default()
+            {
+                // `live` counts those that it refuses.
+                let _ = live.add(estimate.segment);
+            }
+            live.close(end);
+        }
+        let latest = live.history.back().cloned();
+        self.summary.send_replace(Arc::new(Summary {
+            latest,
+            outcomes: live.outcomes,
+            missed_requests,
+        }));
+    }
+
+    /// Leaves alone the logs whose rule is the same. Only at the start are a log's earlier rows new.
+    fn follow(
+        self: &Arc<Self>,
+        config: &Mqoe,
+        followers: &mut Vec<Follower>,
+        is_start: bool,
+    ) -> Result<()> {
+        followers.retain(|follower| {
+            follower.group_by == config.group_by && config.log.contains(&follower.rule)
+        });
+        for rule in &config.log {
+            if followers.iter().all(|follower| follower.rule != *rule) {
+                followers.push(Follower::start(rule, config.group_by, Arc::clone(self), is_start)?);
+            }
+        }
+        Ok(())
+    }
+}
+
+fn live(config: &Mqoe) -> Result<Live> {
+    let limits =
+        Limits { clients: config.max_clients as usize, groups: config.max_groups as usize };
+    Ok(Live::new(config.scoring()?, limits, config.lateness.0, Timestamp::now()))
 }

@@ -15,7 +15,7 @@ const OUTAGE_WINDOWS: u32 = 1440;
 /// A retry is recognised among a client's last so many requests.
 const RECENT_REQUESTS: usize = 4;
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Limits {
     pub clients: usize,
     pub groups: usize,

@@ -6,7 +6,7 @@ use anyhow::{Result, ensure};
 use qoe_common::request::Request;
 
 use crate::audience::live::{Outcome, Outcomes};
-use crate::audience::wire::{Estimate, Wire};
+use crate::audience::wire::{Estimate, Service, Wire};
 use crate::audience::{Limits, Scoring, Window, Windows};
 use crate::config::Mqoe;
 use crate::rows::Timestamp;
@@ -33,7 +33,7 @@ impl Watcher {
     /// `None` if no service is configured.
     pub fn new(config: &Mqoe) -> Result<Option<Self>> {
         let scoring = config.scoring()?;
-        Ok(Wire::new(config)?.map(|wire| Self {
+        Ok(Wire::new(config, Service::all(config)?).map(|wire| Self {
             wire,
             scoring,
             lateness: config.lateness.0,

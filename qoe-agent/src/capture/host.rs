@@ -5,14 +5,16 @@ use std::collections::BTreeMap;
 use std::io;
 
 use qoe_common::Host;
+use qoe_common::backlog::{Backlog, Haste};
 use qoe_common::count::{FlowCounters, Unaccounted, UnaccountedCounts};
 use qoe_common::frame::Frame;
 use qoe_common::host::Event;
 use qoe_common::key::Point;
 use qoe_common::media::{Sighting, Stream};
 use qoe_common::packet::fragment::FirstFragment;
-use qoe_common::request::{Request, RequestLens};
-use qoe_common::selector::Selector;
+use qoe_common::request::Request;
+use qoe_common::selector::{Selector, Sieve};
+use qoe_common::settings::Settings;
 use qoe_common::table::recent::{RecentSet, SETS};
 use qoe_common::table::{Key, Table};
 
@@ -25,24 +27,26 @@ pub struct Memory {
     pub unaccounted: RefCell<BTreeMap<Point, UnaccountedCounts>>,
     /// The one that the last packet was.
     pub request: Cell<Option<Request>>,
-    request_lens: Option<RequestLens>,
     sightings: Region<RecentSet<Sighting>>,
     first_fragments: Region<RecentSet<FirstFragment>>,
+    sieve: Option<Box<Sieve>>,
     selectors: Vec<Selector>,
-    decapsulates: bool,
+    settings: Settings,
 }
 
 impl Memory {
     pub fn new(config: &Config) -> io::Result<Self> {
+        let rules = config.rules();
+        let (settings, selectors) = (config.settings(&rules, false), rules.selectors);
         Ok(Self {
             tables: Tables::anonymous(config.max_flows, config.max_streams)?,
             unaccounted: RefCell::default(),
             sightings: Region::anonymous(SETS)?,
             first_fragments: Region::anonymous(SETS)?,
-            selectors: config.selectors().collect(),
-            request_lens: config.mqoe.request_lens(),
+            sieve: (!selectors.is_empty()).then(|| Sieve::of(&selectors).into()),
+            selectors,
             request: Cell::new(None),
-            decapsulates: config.decap,
+            settings,
         })
     }
 }
@@ -80,8 +84,8 @@ impl Host for Captured<'_> {
         self.memory.tables.flows.seed[position]
     }
 
-    fn decapsulates(&self) -> bool {
-        self.memory.decapsulates
+    fn settings(&self) -> &Settings {
+        &self.memory.settings
     }
 
     fn flows(&self) -> &impl Table<5, Value = FlowCounters> {
@@ -100,12 +104,20 @@ impl Host for Captured<'_> {
         self.memory.first_fragments.get(set as usize)
     }
 
-    fn selector(&self, index: u32) -> Option<&Selector> {
-        self.memory.selectors.get(index as usize)
+    fn haste(&self) -> Option<&Haste> {
+        None
     }
 
-    fn request_lens(&self) -> Option<RequestLens> {
-        self.memory.request_lens
+    fn backlog(&self) -> Option<&Backlog> {
+        None
+    }
+
+    fn sieve(&self) -> Option<&Sieve> {
+        self.memory.sieve.as_deref()
+    }
+
+    fn selector(&self, index: u32) -> Option<&Selector> {
+        self.memory.selectors.get(index as usize)
     }
 
     fn tell_request(&self, request: impl FnOnce() -> Request) {

@@ -9,7 +9,6 @@ mod segments;
 
 use std::collections::{BTreeMap, HashMap};
 use std::path::Path;
-use std::sync::Arc;
 
 use anyhow::{Context, Result, bail, ensure};
 use qoe_common::SECOND_NS;
@@ -48,7 +47,7 @@ impl Analysis {
     pub fn new(config: Config) -> Result<Self> {
         let memory =
             Memory::new(&config).context("cannot allocate the tables; lower --max-flows")?;
-        let monitor = Monitor::keeping_all(&memory.tables, Adviser::new(&config)?.into());
+        let monitor = Monitor::keeping_all(Adviser::new(&config)?.into());
         let watcher = Watcher::new(&config.mqoe)?;
         Ok(Self {
             config,
@@ -94,7 +93,7 @@ impl Analysis {
         if let Some(stamp_ns) = record.time_ns {
             let mut is_tick = false;
             for tick_ns in self.clock.advance(stamp_ns) {
-                self.monitor.sample_streams(&self.memory.tables, tick_ns, &self.config);
+                self.monitor.sample_streams(&self.memory.tables, tick_ns, &self.config, None);
                 is_tick = true;
             }
             if let Some(watcher) = &mut self.watcher {
@@ -155,10 +154,10 @@ impl Analysis {
     pub fn finish(mut self) -> (Report, Option<Audience>) {
         // A second on, no gap can be waiting for a late packet.
         let end_ns = self.clock.now_ns() + SECOND_NS;
-        self.monitor.sample_streams(&self.memory.tables, end_ns, &self.config);
-        let mut report = self.monitor.report(&self.memory.tables, end_ns);
+        self.monitor.sample_streams(&self.memory.tables, end_ns, &self.config, None);
+        let mut report = self.monitor.report(&self.memory.tables, end_ns, None);
         report.interface_names =
-            Arc::new(self.interface_ids.into_iter().map(|(name, id)| (id, name)).collect());
+            self.interface_ids.into_iter().map(|(name, id)| (id, name)).collect();
         for (point, counts) in self.memory.unaccounted.into_inner() {
             report.points.entry(point).or_default().unaccounted = counts;
         }

@@ -14,7 +14,7 @@ use super::windows::WindowWriter;
 use crate::audience::Window;
 use crate::audience::wire::Estimate;
 use crate::capture::{Analysis, Audience};
-use crate::config::Config;
+use crate::config::{Config, Protocol};
 use crate::estimate::Kind;
 use crate::report::{Count, Flow, FlowCount, Report};
 
@@ -174,9 +174,6 @@ fn table_row(flow: &Flow<'_>) -> [String; 11] {
     let [source, destination] = flow.tuple.endpoints();
     let point =
         [flow.interface, flow.direction].into_iter().flatten().collect::<Vec<_>>().join(" ");
-    let protocol = [(1, "icmp"), (6, "tcp"), (17, "udp"), (58, "icmp6")]
-        .into_iter()
-        .find(|name| name.0 == flow.tuple.protocol);
     let note = match flow.qoe {
         Some(qoe) => {
             let remark = if qoe.extrapolation.causes().is_empty() { "" } else { ", extrapolated" };
@@ -198,7 +195,7 @@ fn table_row(flow: &Flow<'_>) -> [String; 11] {
     };
     [
         if point.is_empty() { "-".into() } else { point },
-        cell(protocol.map(|name| name.1), &flow.tuple.protocol.to_string()),
+        Protocol(flow.tuple.protocol).to_string(),
         source,
         destination,
         flow.count.packets.to_string(),

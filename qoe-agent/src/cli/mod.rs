@@ -1,12 +1,15 @@
 //! The command line.
 
 mod analyze;
+mod check;
 mod demo;
+mod generate;
 mod hints;
 mod mqoe;
 mod output;
 mod run;
 mod score;
+mod top;
 mod tree;
 mod windows;
 
@@ -24,6 +27,10 @@ use crate::text;
 enum Command {
     /// Watch interfaces, and serve metrics and flows over HTTP
     Run(run::Arguments),
+    /// Validate the configuration, and tell what the kernel, each interface and each peer can do
+    Check(check::Arguments),
+    /// Show a running agent's flows, scores, routes and hints
+    Top(top::Arguments),
     /// Count flows and score video in pcap or pcapng captures, without root
     Analyze(analyze::Arguments),
     /// Compute one video score, after ITU-T G.1071
@@ -39,6 +46,9 @@ enum Command {
     Tree(Box<tree::Command>),
     /// Steer a video off a lossy route, in network namespaces on this machine
     Demo(demo::Arguments),
+    /// Make shell completions or man pages
+    #[command(subcommand)]
+    Generate(generate::Command),
 }
 
 /// Runs the `qoe-agent` command line with this process's arguments.
@@ -46,7 +56,10 @@ pub fn main() -> ExitCode {
     let command = Command::parse();
     start_logging(if matches!(command, Command::Demo(_)) { "warn" } else { "info" });
     let outcome = match command {
-        Command::Run(arguments) => run::run(arguments),
+        Command::Run(arguments) => run::run(&arguments),
+        Command::Check(arguments) => check::run(&arguments),
+        Command::Top(arguments) => top::run(&arguments),
+        Command::Generate(command) => generate::run(&command),
         Command::Analyze(arguments) => analyze::run(&arguments),
         Command::Score(arguments) => score::run(&arguments),
         Command::Mqoe(arguments) => mqoe::run(&arguments),

@@ -132,6 +132,7 @@ fn read(
     let mut writer =
         WindowWriter::new(BufWriter::new(SpooledTempFile::new(SPOOL_BYTES)), arguments.format);
     let (mut plot, mut counted, mut is_done) = (Plot::default(), 0, false);
+    let mut has_group = false;
     while !is_done {
         let segment = logs.next_segment()?;
         is_done = segment.is_none();
@@ -150,12 +151,15 @@ fn read(
         }
         for window in ordered.windows.take_closed() {
             counted += window.segments;
+            has_group |= window.group.is_some();
             writer.write(&window).context("cannot write a temporary file")?;
             if arguments.plot.is_some() {
                 plot.add(&window);
             }
         }
     }
+    let wants_groups = matches!(arguments.group_by, GroupBy::Content | GroupBy::Server);
+    ensure!(has_group || !wants_groups || counted == 0, "no row names what --group-by asks for");
     let rows = Rows { counted, retries: ordered.retries, late: ordered.late, others: logs.tally() };
     Ok(Some(Pass { text: writer.out, plot, rows }))
 }
@@ -176,6 +180,14 @@ fn report(arguments: &Arguments, Pass { text, plot, rows }: Pass) -> Result<()> 
         ),
         (None, 0) => log::warn!("there are no rows"),
         (None, _) => {}
+    }
+    if rows.retries + rows.others.ignored > 0 {
+        log::info!(
+            "segments: {}, retries: {}, other rows: {}",
+            rows.counted,
+            rows.retries,
+            rows.others.ignored
+        );
     }
     if rows.late > 0 {
         log::warn!(

@@ -2,17 +2,22 @@
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
+use std::pin::pin;
 
 use anyhow::Result;
+use sd_notify::NotifyState;
+use tokio::signal::unix::{SignalKind, signal};
+use tokio::time::sleep;
 
 use crate::agent::{Agent, runtime};
 use crate::config::{Config, Mode, TcApi};
+use crate::text::for_terminal;
 use crate::units::Seconds;
 
 /// Flags take precedence over the configuration file.
 #[derive(clap::Args)]
 pub struct Arguments {
-    /// An interface to watch; repeat for more
+    /// An interface to watch, or a pattern like "wan*"; repeat for more
     #[arg(long = "iface", value_name = "NAME")]
     interfaces: Vec<String>,
     /// The TOML configuration; flags take precedence over it
@@ -51,12 +56,23 @@ pub struct Arguments {
 }
 
 impl Arguments {
-    fn into_config(self) -> Result<Config> {
+    fn for_running(&self) -> Result<Config> {
+        let config = self.merged()?;
+        config.check_for_running()?;
+        Ok(config)
+    }
+
+    /// Reads the file, and lays the flags over it.
+    pub fn merged(&self) -> Result<Config> {
         let file = Config::load(self.config.as_deref())?;
         let config = Config {
-            interfaces: if self.interfaces.is_empty() { file.interfaces } else { self.interfaces },
+            interfaces: if self.interfaces.is_empty() {
+                file.interfaces
+            } else {
+                self.interfaces.clone()
+            },
             listen: self.listen.unwrap_or(file.listen),
-            token_file: self.token_file.or(file.token_file),
+            token_file: self.token_file.clone().or(file.token_file),
             allow_unauthenticated: self.allow_unauthenticated || file.allow_unauthenticated,
             mode: self.mode.unwrap_or(file.mode),
             tc_api: self.tc_api.unwrap_or(file.tc_api),
@@ -67,25 +83,62 @@ impl Arguments {
             max_flow_series: self.max_flow_series.unwrap_or(file.max_flow_series),
             ..file
         };
-        config.check_for_running()?;
+        config.check_limits()?;
         Ok(config)
     }
 }
 
-pub fn run(arguments: Arguments) -> Result<()> {
-    let config = arguments.into_config()?;
+pub fn run(arguments: &Arguments) -> Result<()> {
+    let config = arguments.for_running()?;
     let scheme = if config.tls_cert_file.is_some() { "https" } else { "http" };
     runtime()?.block_on(async {
         // Caught from before attaching, so that no signal can leave a filter behind.
-        let termination = super::termination()?;
+        let (mut termination, mut hangups) =
+            (pin!(super::termination()?), signal(SignalKind::hangup())?);
         let agent = Agent::start(config).await?;
-        log::info!("serving {scheme}://{}/metrics", agent.address);
-        tokio::select! {
-            () = agent.failed() => {}
-            () = termination => {}
+        log::info!("serving {scheme}://{}/", agent.address);
+        notify(&[NotifyState::Ready]);
+        let watchdog = sd_notify::watchdog_enabled().map(|limit| limit / 3);
+        loop {
+            tokio::select! {
+                () = agent.failed() => break,
+                () = &mut termination => break,
+                _ = hangups.recv() => reload(&agent, arguments).await,
+                () = sleep(watchdog.unwrap_or_default()), if watchdog.is_some() => {
+                    if !agent.api.local.latest().is_stale() {
+                        notify(&[NotifyState::Watchdog]);
+                    }
+                }
+            }
         }
+        notify(&[NotifyState::Stopping]);
         agent.stop()?;
         log::info!("detached and stopped");
         Ok(())
     })
+}
+
+async fn reload(agent: &Agent, arguments: &Arguments) {
+    let outcome = async { agent.reload(arguments.for_running()?).await }.await;
+    agent.api.instruments.configuration_is_current.set(outcome.is_ok().into());
+    let news = match outcome {
+        Ok(()) => {
+            log::info!("reloaded the configuration");
+            String::new()
+        }
+        Err(error) => {
+            let news =
+                format!("the old configuration stays: {}", for_terminal(&format!("{error:#}")));
+            log::error!("{news}");
+            news
+        }
+    };
+    notify(&[NotifyState::Status(&news)]);
+}
+
+/// Does nothing outside systemd.
+fn notify(states: &[NotifyState<'_>]) {
+    if let Err(error) = sd_notify::notify(states) {
+        log::warn!("cannot notify systemd: {error}");
+    }
 }

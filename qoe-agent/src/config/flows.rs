@@ -37,7 +37,11 @@ impl FlowPattern<'_> {
     }
 
     /// The pattern as the kernel tests it: one selector for each combination of conditions.
-    pub fn selectors(self, marks: u32) -> impl Iterator<Item = Selector> + use<> {
+    pub fn selectors(
+        self,
+        protocol: Option<u8>,
+        marks: u32,
+    ) -> impl Iterator<Item = Selector> + use<> {
         let any_host = [IpNet::V4(Ipv4Net::default()), IpNet::V6(Ipv6Net::default())].map(Prefix);
         let hosts =
             |list: &[Prefix]| if list.is_empty() { any_host.to_vec() } else { list.to_vec() };
@@ -49,15 +53,25 @@ impl FlowPattern<'_> {
             source.0.addr().is_ipv4() == destination.0.addr().is_ipv4()
         });
         let conditions = iproduct!(of_one_family, ports(self.src_ports), ports(self.dst_ports));
+        let needs_ports = self.src_ports.len() + self.dst_ports.len() > 0;
         conditions.filter_map(
             move |((Prefix(source), Prefix(destination)), Ports(from), Ports(to))| {
                 let anywhere = Point { interface: 0, direction: Direction::Unknown };
-                let corner = |hosts, ports| FlowKey::new(anywhere, 0, hosts, Some(ports));
+                let corner = |any_protocol, hosts, ports| {
+                    FlowKey::new(
+                        anywhere,
+                        protocol.unwrap_or(any_protocol),
+                        hosts,
+                        needs_ports.then_some(ports),
+                    )
+                };
                 let lowest = corner(
+                    0,
                     (source.network(), destination.network()),
                     (*from.start(), *to.start()),
                 )?;
                 let highest = corner(
+                    u8::MAX,
                     (source.broadcast(), destination.broadcast()),
                     (*from.end(), *to.end()),
                 )?;

@@ -1,5 +1,6 @@
 //! The configuration file. `docs/configuration.md` describes every key.
 
+mod filter;
 mod flows;
 mod mqoe;
 mod remedies;
@@ -12,10 +13,13 @@ use std::ops::RangeInclusive;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
+use filter::Filter;
+pub use filter::{Protocol, Rules};
 pub use flows::Prefix;
-pub use mqoe::{GroupBy, Mqoe, ServiceRule};
+pub use mqoe::{GroupBy, LogRule, Mqoe, ServiceRule};
 use qoe_common::media::marks;
-use qoe_common::selector::{MAX_SELECTORS, Selector};
+use qoe_common::selector::{EXCLUDED, INCLUDED, MAX_SELECTORS, Selector};
+use qoe_common::settings::Settings;
 use remedies::RemedyPolicy;
 pub use remedies::TreeRule;
 use routing::Peer;
@@ -25,13 +29,15 @@ pub use token::Token;
 pub use video::VideoRule;
 
 use crate::estimate::g1071::Model;
+use crate::ipfix::Export;
+use crate::kernel::links;
 use crate::text;
 use crate::units::Seconds;
 
 /// The format that this program reads. A file without `version` has version 1.
 const VERSION: u32 = 1;
 
-const MAX_INTERFACES: usize = 1024;
+pub const MAX_INTERFACES: usize = 1024;
 const MAX_VIDEO_RULES: usize = 256;
 const FLOW_LIMITS: RangeInclusive<u32> = 1..=16_777_216;
 const STREAM_LIMITS: RangeInclusive<u32> = 1..=1_048_576;
@@ -79,6 +85,9 @@ pub struct Config {
     pub max_streams: u32,
     pub idle_timeout: Seconds,
     pub max_flow_series: u32,
+    pub include: Vec<Filter>,
+    pub exclude: Vec<Filter>,
+    pub ipfix: Option<Export>,
     pub model: Model,
     pub video: Vec<VideoRule>,
     pub peer: Vec<Peer>,
@@ -107,6 +116,9 @@ impl Default for Config {
             max_streams: 2048,
             idle_timeout: Seconds::new(30),
             max_flow_series: 100,
+            include: Vec::new(),
+            exclude: Vec::new(),
+            ipfix: None,
             model: Model::default(),
             video: Vec::new(),
             peer: Vec::new(),
@@ -157,6 +169,14 @@ impl Config {
             "target_mos must be from 1 to 5"
         );
         let timeouts = Seconds::new(1)..=Seconds::new(86_400);
+        ensure!(
+            self.ipfix.as_ref().is_none_or(|export| timeouts.contains(&export.active_timeout)),
+            "active_timeout must be from 1s to 24h"
+        );
+        ensure!(
+            !self.include.iter().chain(&self.exclude).any(|filter| *filter == Filter::default()),
+            "a filter needs prefixes, ports or protocols"
+        );
         ensure!(timeouts.contains(&self.idle_timeout), "idle_timeout must be from 1s to 24h");
         ensure!(
             self.interfaces.len() <= MAX_INTERFACES,
@@ -172,7 +192,7 @@ impl Config {
         );
         ensure!(
             self.selectors().nth(MAX_SELECTORS as usize).is_none(),
-            "the [[video]] and [[mqoe.service]] rules make more than {MAX_SELECTORS} combinations of prefixes and ports; use ranges"
+            "the rules and filters make more than {MAX_SELECTORS} combinations of prefixes and ports; use ranges"
         );
         ensure!(
             self.tls_cert_file.is_some() == self.tls_key_file.is_some(),
@@ -181,22 +201,68 @@ impl Config {
         routing::check(self)
     }
 
-    /// The flows that rules name, as the kernel tests them.
-    pub fn selectors(&self) -> impl Iterator<Item = Selector> {
+    fn selectors(&self) -> impl Iterator<Item = Selector> {
         let videos = self.video.iter().filter(|rule| rule.names_flows());
-        let videos = videos.flat_map(|rule| rule.pattern().selectors(marks::NAMED));
-        videos.chain(
-            self.mqoe.service.iter().flat_map(|rule| rule.pattern().selectors(marks::REQUESTS)),
-        )
+        (videos.flat_map(|rule| rule.pattern().selectors(None, marks::NAMED)))
+            .chain(
+                self.mqoe
+                    .service
+                    .iter()
+                    .flat_map(|rule| rule.pattern().selectors(None, marks::REQUESTS)),
+            )
+            .chain(self.include.iter().flat_map(|filter| filter.selectors(INCLUDED)))
+            .chain(self.exclude.iter().flat_map(|filter| filter.selectors(EXCLUDED)))
+    }
+
+    /// The flows that rules and filters name, as the kernel tests them.
+    pub fn rules(&self) -> Rules {
+        let verdict = |filters: &[Filter], verdict| if filters.is_empty() { 0 } else { verdict };
+        Rules {
+            selectors: self.selectors().collect(),
+            filtering: verdict(&self.include, INCLUDED) | verdict(&self.exclude, EXCLUDED),
+        }
+    }
+
+    /// What each packet is told. `announces` is whether new streams may be announced yet.
+    pub fn settings(&self, rules: &Rules, announces: bool) -> Settings {
+        Settings {
+            decapsulates: self.decap.into(),
+            announces: (announces && !self.route.is_empty()).into(),
+            selectors: rules.selectors.len() as u32,
+            filtering: rules.filtering,
+            tcp_request_len: self.mqoe.min_tcp_request_bytes.into(),
+            quic_request_len: self.mqoe.min_quic_request_bytes.into(),
+        }
+    }
+
+    pub fn watches(&self, interface: &str) -> bool {
+        self.interfaces.iter().any(|pattern| links::matches(pattern, interface))
+    }
+
+    /// Fails if this cannot replace `running` without a restart.
+    pub fn check_replaces(&self, running: &Self) -> Result<()> {
+        for (key, is_same) in [
+            ("listen", self.listen == running.listen),
+            ("max_flows", self.max_flows == running.max_flows),
+            ("max_streams", self.max_streams == running.max_streams),
+            ("mode", self.mode == running.mode),
+            ("tc_api", self.tc_api == running.tc_api),
+        ] {
+            ensure!(is_same, "a change of {key} needs a restart");
+        }
+        Ok(())
     }
 
     /// What running the agent needs beyond a valid file.
     pub fn check_for_running(&self) -> Result<()> {
-        self.check_limits()?;
         ensure!(
             !self.interfaces.is_empty(),
             "no interface to watch; give --iface NAME, or `interfaces` in the configuration"
         );
+        self.check_listener()
+    }
+
+    pub fn check_listener(&self) -> Result<()> {
         ensure!(
             self.listen.ip().to_canonical().is_loopback()
                 || self.token_file.is_some()

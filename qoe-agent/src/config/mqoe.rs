@@ -7,7 +7,6 @@ use std::str::FromStr;
 
 use anyhow::{Context, Result, ensure};
 use ipnet::IpNet;
-use qoe_common::request::RequestLens;
 use serde::Deserialize;
 
 use super::Name;
@@ -78,12 +77,6 @@ impl Mqoe {
         scoring.checked()
     }
 
-    /// `None` if no connection is watched.
-    pub fn request_lens(&self) -> Option<RequestLens> {
-        let (tcp, quic) = (self.min_tcp_request_bytes.into(), self.min_quic_request_bytes.into());
-        (!self.service.is_empty()).then_some(RequestLens { tcp, quic })
-    }
-
     pub(super) fn check(&self) -> Result<()> {
         self.scoring()?;
         ensure!(self.lateness <= Seconds::new(3600), "lateness may be at most 1h");
@@ -130,8 +123,7 @@ pub struct ServiceRule {
     pub mpd: Option<PathBuf>,
     #[serde(default)]
     pub ladder: Vec<Bitrate>,
-    #[serde(default)]
-    pub audio_bitrates: Vec<Bitrate>,
+    pub audio_bitrates: Option<Vec<Bitrate>>,
     pub segment_duration: Option<Seconds>,
     pub min_segment_bytes: Option<u64>,
 }

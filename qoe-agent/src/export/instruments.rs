@@ -5,13 +5,19 @@ use std::time::Duration;
 use prometheus::process_collector::ProcessCollector;
 use prometheus::proto::MetricFamily;
 use prometheus::{
-    Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, Opts, Registry, Result,
+    Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, IntGauge, Opts, Registry,
+    Result,
 };
+use qoe_common::key::Point;
 
 use crate::report::{Report, direction_name};
 
 const MOS_BUCKETS: [f64; 8] = [1.5, 2.0, 2.5, 3.0, 3.5, 4.0, 4.25, 4.5];
 const DURATION_BUCKETS: [f64; 7] = [0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1.0];
+
+fn labels(report: &Report, point: Point) -> [&str; 2] {
+    [report.interface_name(point), direction_name(point.direction)].map(Option::unwrap_or_default)
+}
 
 #[derive(Clone)]
 pub struct Instruments {
@@ -20,6 +26,8 @@ pub struct Instruments {
     snapshot_duration: Histogram,
     pub late_snapshots: IntCounter,
     pub webhook_attempts: IntCounterVec,
+    pub ipfix_records: IntCounterVec,
+    pub configuration_is_current: IntGauge,
 }
 
 impl Instruments {
@@ -43,6 +51,17 @@ impl Instruments {
                 Opts::new("qoe_webhook_hints_total", "What became of hints for the webhook."),
                 &["outcome"],
             )?,
+            ipfix_records: IntCounterVec::new(
+                Opts::new(
+                    "qoe_ipfix_records_total",
+                    "What became of flow records for the collector.",
+                ),
+                &["outcome"],
+            )?,
+            configuration_is_current: IntGauge::new(
+                "qoe_config_last_reload_successful",
+                "0 if the last reload was refused.",
+            )?,
             late_snapshots: IntCounter::new(
                 "qoe_snapshots_late_total",
                 "Snapshots that ended after the next was due.",
@@ -55,15 +74,23 @@ impl Instruments {
         registry
             .register(Box::new(ProcessCollector::new(std::process::id().cast_signed(), "qoe")))?;
         registry.register(Box::new(instruments.webhook_attempts.clone()))?;
+        registry.register(Box::new(instruments.ipfix_records.clone()))?;
+        registry.register(Box::new(instruments.configuration_is_current.clone()))?;
+        instruments.configuration_is_current.set(1);
         Ok(instruments)
     }
 
-    pub fn observe(&self, report: &Report, snapshot_duration: Duration) {
+    pub fn observe(&self, report: &Report, previous: &Report, snapshot_duration: Duration) {
         self.snapshot_duration.observe(snapshot_duration.as_secs_f64());
-        let histogram_at = |point| {
-            let labels = [report.interface_name(point), direction_name(point.direction)];
-            self.scores.with_label_values(&labels.map(Option::unwrap_or_default))
-        };
+        for &point in previous
+            .points
+            .keys()
+            .filter(|&&point| report.interface_name(point) != previous.interface_name(point))
+        {
+            // Only a series that is not there fails to go.
+            let _ = self.scores.remove_label_values(&labels(previous, point));
+        }
+        let histogram_at = |point| self.scores.with_label_values(&labels(report, point));
         // A series that starts at zero lets `rate` see its first observations.
         for &point in report.points.keys() {
             histogram_at(point);

@@ -1,5 +1,6 @@
 //! `/metrics`. `docs/metrics.md` lists every name.
 
+use itertools::Itertools;
 use prometheus::TextEncoder;
 use qoe_common::key::Point;
 
@@ -9,11 +10,11 @@ use super::{audience_series, flow_series, remedy_series, route_series};
 use crate::report::{Published, Report, direction_name};
 
 pub fn render(api: &Api) -> prometheus::Result<String> {
-    let published = &*api.local.latest();
+    let (published, config) = (&*api.local.latest(), &api.setup().config);
     let mut families = Families::default();
     add_interfaces(&mut families, published);
-    add_health(&mut families, published, api.node.as_deref());
-    flow_series::add(&mut families, &published.report, &api.hints, api.max_flow_series);
+    add_health(&mut families, published, config.node.as_deref());
+    flow_series::add(&mut families, &published.report, &api.hints, config.max_flow_series as usize);
     remedy_series::add(&mut families, &published.report);
     route_series::add(&mut families, &api.view(), &api.hints);
     audience_series::add(&mut families, &api.audiences.summary());
@@ -29,6 +30,15 @@ pub(super) fn point_labels(report: &Report, point: Point) -> Labels {
 
 fn add_interfaces(out: &mut Families, published: &Published) {
     let report = &published.report;
+    for (name, link) in &published.links.0 {
+        let is_up = f64::from(u8::from(link.is_some_and(|link| link.has_carrier)));
+        out.at(vec![("interface", name.clone())]).gauge(
+            "qoe_interface_up",
+            "1 if it is watched and has a carrier.",
+            is_up,
+        );
+    }
+    let videos = report.videos().counts_by(|(flow, _)| flow.key.point());
     for (&point, totals) in &report.points {
         let mut at = out.at(point_labels(report, point));
         at.counter("qoe_packets_total", "Packets that the hook saw.", totals.total().packets);
@@ -43,10 +53,15 @@ fn add_interfaces(out: &mut Families, published: &Published) {
         at.counter("qoe_expired_packets_total", "Packets of expired flows.", ended.packets);
         at.counter("qoe_expired_bytes_total", "IP bytes of expired flows.", ended.bytes);
         at.gauge("qoe_flows", "Flows in the table.", totals.live_flows as f64);
-        let videos = report.videos().filter(|(flow, _)| flow.key.point() == point).count();
+        let videos = videos.get(&point).copied().unwrap_or(0);
         at.gauge("qoe_video_flows", "Flows that have a score.", videos as f64);
-        if let Some(hook) = published.hooks.get(&point) {
-            at.with("hook", hook).gauge("qoe_hook_info", "The hook that counts here.", 1.0);
+        let link = report.interface_name(point).and_then(|name| *published.links.0.get(name)?);
+        if let Some(link) = link {
+            at.with("hook", link.hooks[point.direction as usize]).gauge(
+                "qoe_hook_info",
+                "The hook that counts here.",
+                1.0,
+            );
         }
     }
 }

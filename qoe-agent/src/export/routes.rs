@@ -3,9 +3,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use axum::body::Bytes;
-use axum::extract::rejection::{BytesRejection, QueryRejection};
-use axum::extract::{DefaultBodyLimit, Query, Request, State};
+use axum::extract::rejection::QueryRejection;
+use axum::extract::{Query, Request, State};
 use axum::http::header::{AUTHORIZATION, CONTENT_TYPE, WWW_AUTHENTICATE};
 use axum::http::{HeaderMap, StatusCode};
 use axum::middleware::{self, Next};
@@ -17,12 +16,13 @@ use futures_util::{StreamExt, stream};
 use serde_json::json;
 use tokio::sync::{Semaphore, watch};
 
-use super::{Instruments, flows, metrics, segments};
+use super::connections::Standing;
+use super::{Instruments, body, flows, metrics, page, segments, status};
 use crate::audience::service::Audiences;
-use crate::config::{Config, Token};
 use crate::hints::{HintLog, STREAM_ROUTE};
 use crate::peer::{self, Local, format};
 use crate::routing::View;
+use crate::setup::{self, Setup, Setups};
 
 const MAX_SUBSCRIBERS: usize = 16;
 const KEEP_ALIVE: Duration = Duration::from_secs(5);
@@ -33,47 +33,38 @@ pub struct Api {
     pub routing: watch::Receiver<Arc<View>>,
     pub hints: Arc<HintLog>,
     pub(super) audiences: Arc<Audiences>,
-    pub(super) instruments: Instruments,
-    pub(super) node: Option<String>,
-    pub(super) max_flow_series: usize,
-    token: Option<Token>,
+    pub instruments: Instruments,
+    setups: Setups,
     subscribers: Arc<Semaphore>,
-    long_work: Arc<Semaphore>,
+    scrapes: Lane,
+    pub(super) audience_work: Lane,
 }
 
 impl Api {
     pub fn new(
-        config: &Config,
-        token: Option<Token>,
+        setups: Setups,
         local: Local,
         routing: watch::Receiver<Arc<View>>,
         hints: Arc<HintLog>,
         audiences: Arc<Audiences>,
         instruments: Instruments,
     ) -> Self {
-        let (node, max_flow_series) = (config.node.clone(), config.max_flow_series as usize);
         let subscribers = Arc::new(Semaphore::new(MAX_SUBSCRIBERS));
-        let long_work = Arc::new(Semaphore::new(1));
         Self {
             local,
             routing,
             hints,
             audiences,
             instruments,
-            node,
-            max_flow_series,
-            token,
+            setups,
             subscribers,
-            long_work,
+            scrapes: Lane::new(),
+            audience_work: Lane::new(),
         }
     }
 
-    /// Runs long work on another thread, so that scrapes and peers do not wait for it.
-    pub(super) async fn aside(&self, work: impl FnOnce() -> Response + Send + 'static) -> Response {
-        let turn = Arc::clone(&self.long_work).acquire_owned().await;
-        let answer = tokio::task::spawn_blocking(move || (work(), turn).0).await;
-        answer
-            .unwrap_or_else(|error| refusal(StatusCode::INTERNAL_SERVER_ERROR, &error.to_string()))
+    pub fn setup(&self) -> Arc<Setup> {
+        Arc::clone(&self.setups.borrow())
     }
 
     pub fn view(&self) -> Arc<View> {
@@ -81,10 +72,29 @@ impl Api {
     }
 }
 
+/// Runs long work on another thread, one piece at a time, so that peers do not wait for it.
+#[derive(Clone)]
+pub(super) struct Lane(Arc<Semaphore>);
+
+impl Lane {
+    fn new() -> Self {
+        Self(Arc::new(Semaphore::new(1)))
+    }
+
+    pub async fn run(&self, work: impl FnOnce() -> Response + Send + 'static) -> Response {
+        let turn = Arc::clone(&self.0).acquire_owned().await;
+        let answer = tokio::task::spawn_blocking(move || (work(), turn).0).await;
+        answer
+            .unwrap_or_else(|error| refusal(StatusCode::INTERNAL_SERVER_ERROR, &error.to_string()))
+    }
+}
+
 pub(super) type Shared = State<Arc<Api>>;
 
 pub fn router(api: Arc<Api>) -> Router {
     Router::new()
+        .route("/", get(async || page::response()))
+        .route("/v1/status", get(status))
         .route("/metrics", get(metrics))
         .route("/v1/flows", get(flows))
         .route(
@@ -100,12 +110,9 @@ pub fn router(api: Arc<Api>) -> Router {
             get(async || ([(CONTENT_TYPE, "application/schema+json")], HINT_SCHEMA)),
         )
         .route("/v1/mqoe", get(segments::windows))
-        .route(
-            "/v1/segments",
-            post(segments::post).layer(DefaultBodyLimit::max(segments::MAX_BODY_BYTES)),
-        )
+        .route("/v1/segments", post(segments::post))
         .route(STREAM_ROUTE, get(hint_stream))
-        .route(peer::ROUTE, post(counters).layer(DefaultBodyLimit::max(peer::MAX_BODY_BYTES)))
+        .route(peer::ROUTE, post(counters))
         .fallback(async || {
             refusal(StatusCode::NOT_FOUND, "no such route; try /metrics or /v1/flows")
         })
@@ -121,12 +128,18 @@ pub(super) fn refusal(status: StatusCode, cause: &str) -> Response {
 
 async fn authorise(State(api): Shared, request: Request, next: Next) -> Response {
     let header = request.headers().get(AUTHORIZATION).map_or(&[][..], |header| header.as_bytes());
-    if api.token.as_ref().is_none_or(|token| token.authorises(header)) {
-        return next.run(request).await;
+    if api.setup().token.as_ref().is_none_or(|token| token.authorises(header)) {
+        let standing = request.extensions().get::<Standing>().cloned();
+        let response = next.run(request).await;
+        standing.inspect(super::connections::Standing::earn);
+        return response;
     }
-    let refusal =
-        refusal(StatusCode::UNAUTHORIZED, "send the token as `Authorization: Bearer TOKEN`");
-    ([(WWW_AUTHENTICATE, "Bearer")], refusal).into_response()
+    // A browser cannot send the token by itself, so it gets the empty page, which asks for it.
+    let body = match request.uri().path() {
+        "/" => page::response(),
+        _ => refusal(StatusCode::UNAUTHORIZED, "send the token as `Authorization: Bearer TOKEN`"),
+    };
+    (StatusCode::UNAUTHORIZED, [(WWW_AUTHENTICATE, "Bearer")], body).into_response()
 }
 
 async fn readiness(State(api): Shared) -> Response {
@@ -134,19 +147,25 @@ async fn readiness(State(api): Shared) -> Response {
     if published.is_stale() {
         return refusal(StatusCode::SERVICE_UNAVAILABLE, "snapshots have stalled");
     }
-    if published.missing_interface().is_some() {
-        return refusal(StatusCode::SERVICE_UNAVAILABLE, "a watched interface is gone");
+    if !published.links.are_all_watched() {
+        return refusal(StatusCode::SERVICE_UNAVAILABLE, "an interface is missing");
     }
     "ready\n".into_response()
 }
 
 async fn metrics(State(api): Shared) -> Response {
-    match metrics::render(&api) {
+    let lane = api.scrapes.clone();
+    lane.run(move || match metrics::render(&api) {
         Ok(text) => {
             ([(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], text).into_response()
         }
         Err(error) => refusal(StatusCode::INTERNAL_SERVER_ERROR, &error.to_string()),
-    }
+    })
+    .await
+}
+
+async fn status(State(api): Shared) -> Response {
+    api.scrapes.clone().run(move || Json(status::document(&api)).into_response()).await
 }
 
 async fn flows(State(api): Shared, page: Result<Query<flows::Page>, QueryRejection>) -> Response {
@@ -170,25 +189,31 @@ async fn hint_stream(State(api): Shared, headers: HeaderMap) -> Response {
     if last_id == Some(None) {
         return refusal(StatusCode::BAD_REQUEST, "Last-Event-ID must be the id of a hint");
     }
+    // A reload may take the token away. A subscriber that still has it resumes.
+    let mut setups = api.setups.clone();
+    setups.mark_unchanged();
+    let reload = async move { setup::next(&mut setups).await };
     let batches =
         stream::unfold((api, last_id.flatten(), place), async |(api, mut cursor, place)| {
             let hints = api.hints.next(&mut cursor).await;
             Some((stream::iter(hints), (api, cursor, place)))
         });
-    let events =
-        batches.flatten().map(|hint| Event::default().id(hint.id.to_string()).json_data(&*hint));
+    let events = batches
+        .flatten()
+        .take_until(reload)
+        .map(|hint| Event::default().id(hint.id.to_string()).json_data(&*hint));
     Sse::new(events).keep_alive(KeepAlive::new().interval(KEEP_ALIVE)).into_response()
 }
 
-async fn counters(State(api): Shared, body: Result<Bytes, BytesRejection>) -> Response {
+async fn counters(State(api): Shared, request: Request) -> Response {
     /// The version is read alone first, so that another format is not blamed for its fields.
     #[derive(serde::Deserialize)]
     struct Versioned {
         version: u32,
     }
-    let body = match body {
+    let body = match body::read(request, peer::MAX_BODY_BYTES >> 20).await {
         Ok(body) => body,
-        Err(error) => return refusal(error.status(), &error.body_text()),
+        Err(refusal) => return refusal,
     };
     let request = match serde_json::from_slice(&body) {
         Ok(Versioned { version: format::VERSION }) => {

@@ -15,20 +15,18 @@ use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::Semaphore;
 use tokio::time::{sleep, timeout};
 use tokio_rustls::TlsAcceptor;
 use tokio_rustls::rustls::ServerConfig;
 use tokio_rustls::rustls::pki_types::pem::PemObject;
 use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer};
 
+use super::connections::{Connections, Standing};
 use super::routes::{self, Api};
-use crate::config::Config;
 use crate::hints::STREAM_ROUTE;
 use crate::http_client::cryptography;
 use crate::text;
 
-const MAX_CONNECTIONS: usize = 64;
 const MAX_HEAD_BYTES: usize = 16 * 1024;
 const HEAD_TIMEOUT: Duration = Duration::from_secs(5);
 /// A connection takes new requests for this long, and has as long again to finish the last.
@@ -37,18 +35,15 @@ const CONNECTION_TIME: Duration = Duration::from_secs(30);
 
 pub struct Server {
     listener: std::net::TcpListener,
-    tls: Option<TlsAcceptor>,
 }
 
 impl Server {
-    pub fn bind(config: &Config) -> Result<Self> {
-        let files = config.tls_cert_file.as_deref().zip(config.tls_key_file.as_deref());
-        let tls = files.map(|(certificate, key)| acceptor(certificate, key)).transpose()?;
-        let listener = std::net::TcpListener::bind(config.listen).with_context(|| {
-            format!("cannot listen on {} (choose another address with --listen)", config.listen)
+    pub fn bind(address: SocketAddr) -> Result<Self> {
+        let listener = std::net::TcpListener::bind(address).with_context(|| {
+            format!("cannot listen on {address} (choose another address with --listen)")
         })?;
         listener.set_nonblocking(true)?;
-        Ok(Self { listener, tls })
+        Ok(Self { listener })
     }
 
     pub fn address(&self) -> Result<SocketAddr> {
@@ -57,17 +52,17 @@ impl Server {
 
     /// Returns only on failure.
     pub async fn serve(self, api: Arc<Api>) -> Result<()> {
-        let (listener, router) = (TcpListener::from_std(self.listener)?, routes::router(api));
-        let places = Arc::new(Semaphore::new(MAX_CONNECTIONS));
+        let (listener, router) =
+            (TcpListener::from_std(self.listener)?, routes::router(Arc::clone(&api)));
+        let mut connections = Connections::default();
         loop {
-            let place = Arc::clone(&places).acquire_owned().await?;
             match listener.accept().await {
                 Ok((stream, _)) => {
-                    let (router, tls) = (router.clone(), self.tls.clone());
-                    tokio::spawn(async move {
-                        greet(stream, tls, router).await;
-                        drop(place);
+                    connections.spawn(|standing| {
+                        greet(stream, api.setup().tls.clone(), router.clone(), standing)
                     });
+                    // Each gets to send its request before a flood of others can push it out.
+                    tokio::task::yield_now().await;
                 }
                 Err(error) => {
                     // Usually out of descriptors, which trying again at once would not cure.
@@ -79,7 +74,7 @@ impl Server {
     }
 }
 
-fn acceptor(certificate: &Path, key: &Path) -> Result<TlsAcceptor> {
+pub fn acceptor(certificate: &Path, key: &Path) -> Result<TlsAcceptor> {
     let chain: Result<Vec<_>, _> =
         CertificateDer::pem_slice_iter(text::read_file(certificate)?.as_bytes()).collect();
     let chain = chain.ok().filter(|chain| !chain.is_empty());
@@ -97,22 +92,27 @@ fn acceptor(certificate: &Path, key: &Path) -> Result<TlsAcceptor> {
 }
 
 /// A connection's errors are its client's to report.
-async fn greet(stream: TcpStream, tls: Option<TlsAcceptor>, router: Router) {
+async fn greet(stream: TcpStream, tls: Option<TlsAcceptor>, router: Router, standing: Standing) {
     let _ = stream.set_nodelay(true);
     let _ = rustix::net::sockopt::set_tcp_user_timeout(&stream, CONNECTION_TIME.as_millis() as u32);
     match tls {
-        None => converse(stream, router).await,
+        None => converse(stream, router, standing).await,
         Some(tls) => {
             if let Ok(Ok(stream)) = timeout(HEAD_TIMEOUT, tls.accept(stream)).await {
-                converse(stream, router).await;
+                converse(stream, router, standing).await;
             }
         }
     }
 }
 
-async fn converse(stream: impl AsyncRead + AsyncWrite + Unpin + 'static, router: Router) {
+async fn converse(
+    stream: impl AsyncRead + AsyncWrite + Unpin + 'static,
+    router: Router,
+    standing: Standing,
+) {
     let (routes, follows_hints) = (TowerToHyperService::new(router), AtomicBool::new(false));
-    let service = service_fn(|request: hyper::Request<hyper::body::Incoming>| {
+    let service = service_fn(|mut request: hyper::Request<hyper::body::Incoming>| {
+        request.extensions_mut().insert(standing.clone());
         follows_hints.store(request.uri().path() == STREAM_ROUTE, Ordering::Relaxed);
         routes.call(request)
     });

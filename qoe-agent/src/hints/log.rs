@@ -7,7 +7,7 @@ use std::time::{Duration, SystemTime};
 
 use tokio::sync::watch;
 
-use super::{Action, Advice, Hint};
+use super::{Action, Advice, Hint, RENEWED};
 use crate::config::Name;
 use crate::report::FiveTuple;
 
@@ -28,7 +28,6 @@ struct State {
 
 pub struct HintLog {
     state: watch::Sender<State>,
-    ttl: Duration,
 }
 
 fn since_epoch() -> Duration {
@@ -36,19 +35,19 @@ fn since_epoch() -> Duration {
 }
 
 impl HintLog {
-    pub fn new(ttl: Duration) -> Self {
+    pub fn new() -> Self {
         // Starting from the time keeps ids rising across restarts, and exact in JavaScript.
         let last_id = since_epoch().as_micros() as u64 % (1 << 52);
-        Self { state: watch::Sender::new(State { last_id, ..State::default() }), ttl }
+        Self { state: watch::Sender::new(State { last_id, ..State::default() }) }
     }
 
-    pub fn publish(&self, advice: Vec<Advice>) {
+    pub fn publish(&self, advice: Vec<Advice>, ttl: Duration) {
         if advice.is_empty() {
             return;
         }
         self.state.send_modify(|state| {
             for advice in advice {
-                let ttl = if advice.action == Action::Route { self.ttl } else { Duration::ZERO };
+                let ttl = if advice.action == Action::Route { ttl } else { Duration::ZERO };
                 let expiry = SystemTime::UNIX_EPOCH + (since_epoch() + ttl).min(END_OF_9999);
                 let expires_at = humantime::format_rfc3339_millis(expiry).to_string();
                 state.last_id += 1;
@@ -69,6 +68,19 @@ impl HintLog {
 
     pub fn in_force_for(&self, flow: &FiveTuple) -> Option<Arc<Hint>> {
         self.state.borrow().in_force.get(flow).cloned()
+    }
+
+    /// Newest first, without renewals.
+    pub fn latest_changes(&self, len: usize) -> Vec<Arc<Hint>> {
+        let state = self.state.borrow();
+        state
+            .history
+            .iter()
+            .rev()
+            .filter(|hint| hint.advice.reason != RENEWED)
+            .take(len)
+            .cloned()
+            .collect()
     }
 
     /// How many hints have been given, by route, action and stage.
@@ -129,6 +141,8 @@ mod tests {
     use super::*;
     use crate::hints::tests::advice;
 
+    const TTL: Duration = Duration::from_secs(30);
+
     fn ports(log: &HintLog, cursor: &mut Option<u64>) -> Vec<u16> {
         let hints = log.next(cursor).now_or_never().unwrap_or_default();
         hints.iter().map(|hint| hint.advice.flow.src_port.unwrap()).collect()
@@ -136,20 +150,23 @@ mod tests {
 
     #[test]
     fn a_reader_resumes_where_it_was_or_else_gets_what_is_in_force() {
-        let (log, mut cursor) = (HintLog::new(Duration::from_secs(30)), None);
-        log.publish(vec![
-            advice(Action::Route, 1, "a"),
-            advice(Action::Route, 2, "a"),
-            advice(Action::Withdraw, 1, "a"),
-        ]);
+        let (log, mut cursor) = (HintLog::new(), None);
+        log.publish(
+            vec![
+                advice(Action::Route, 1, "a"),
+                advice(Action::Route, 2, "a"),
+                advice(Action::Withdraw, 1, "a"),
+            ],
+            TTL,
+        );
         assert_eq!(ports(&log, &mut cursor), [2]);
         assert_eq!(ports(&log, &mut cursor), [0; 0]);
-        log.publish(vec![advice(Action::Route, 3, "a"), advice(Action::Withdraw, 3, "a")]);
+        log.publish(vec![advice(Action::Route, 3, "a"), advice(Action::Withdraw, 3, "a")], TTL);
         assert_eq!(ports(&log, &mut cursor), [3, 3]);
         assert_eq!(ports(&log, &mut Some(0)), [1, 2, 1, 3, 3]);
         assert_eq!(ports(&log, &mut Some(u64::MAX)), [2]);
 
-        log.publish(vec![advice(Action::Route, 4, "a"); HISTORY_LEN + 1]);
+        log.publish(vec![advice(Action::Route, 4, "a"); HISTORY_LEN + 1], TTL);
         assert_eq!(ports(&log, &mut cursor), [2, 4]);
     }
 }

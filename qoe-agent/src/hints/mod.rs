@@ -17,6 +17,8 @@ use crate::remedies::Remedy;
 use crate::report::FiveTuple;
 use crate::units::{Bitrate, LossRatio, Mos};
 
+/// The reason of a hint that only prolongs the one before.
+pub const RENEWED: &str = "renewed";
 pub const STREAM_ROUTE: &str = "/v1/hints/stream";
 
 /// `hint.schema.json` describes the JSON.

@@ -4,30 +4,52 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail};
+use futures_util::future::OptionFuture;
 use prometheus::IntCounterVec;
 use reqwest::header::CONTENT_TYPE;
 use reqwest::{Method, StatusCode};
 
 use super::{Action, Hint, HintLog};
 use crate::http_client::{self, Client, Outage};
+use crate::setup::{self, Setups};
 
 const TIMEOUT: Duration = Duration::from_secs(2);
 const FIRST_RETRY: Duration = Duration::from_millis(100);
 const LONGEST_RETRY: Duration = Duration::from_secs(2);
 
-pub struct Webhook {
-    pub client: Client,
-    pub hints: Arc<HintLog>,
+/// Never returns. After a reload, the webhook gets the hints in force again.
+pub async fn run(mut setups: Setups, hints: Arc<HintLog>, attempts: IntCounterVec) {
+    let (mut setup, mut cursor) = (Arc::clone(&setups.borrow()), Some(0));
+    loop {
+        let hint_ttl = setup.config.routing.hint_ttl.0;
+        let webhook = setup.webhook.clone().map(|client| Webhook {
+            client,
+            hints: Arc::clone(&hints),
+            hint_ttl,
+            attempts: attempts.clone(),
+        });
+        let posting = OptionFuture::from(webhook.map(|webhook| webhook.run(cursor)));
+        setup = tokio::select! {
+            Some(()) = posting => return,
+            setup = setup::next(&mut setups) => setup,
+        };
+        cursor = None;
+    }
+}
+
+struct Webhook {
+    client: Client,
+    hints: Arc<HintLog>,
     /// After this long a receiver has dropped a hint by itself, and needs no withdrawal.
-    pub hint_ttl: Duration,
+    hint_ttl: Duration,
     /// By `outcome`.
-    pub attempts: IntCounterVec,
+    attempts: IntCounterVec,
 }
 
 impl Webhook {
     /// Never returns.
-    pub async fn run(self) {
-        let (mut cursor, mut outage) = (Some(0), Outage::default());
+    async fn run(self, mut cursor: Option<u64>) {
+        let mut outage = Outage::default();
         let name = format!("webhook {}", self.client.origin());
         let [delivered, failed, rejected, outdated] =
             ["delivered", "failed", "rejected", "outdated"]

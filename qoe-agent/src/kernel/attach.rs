@@ -10,6 +10,7 @@ use qoe_common::packet::Link;
 
 use super::links::Interface;
 use crate::config::{Mode, TcApi};
+use crate::text::for_terminal;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Hook {
@@ -28,55 +29,98 @@ impl Hook {
     }
 }
 
-/// The attachment lasts as long as `ebpf`.
-pub fn ingress(ebpf: &mut Ebpf, interface: &Interface, mode: Mode, api: TcApi) -> Result<Hook> {
-    let name = &interface.name;
-    if mode != Mode::Tc {
-        match (xdp(ebpf, interface)?, mode) {
-            (Ok(()), _) => return Ok(Hook::Xdp),
-            (Err(why), Mode::Xdp) => {
+/// Dropping it detaches the programs.
+pub struct Attachment {
+    /// At ingress and at egress.
+    pub hooks: [Hook; 2],
+    _links: [Box<dyn Send>; 2],
+}
+
+impl Attachment {
+    pub(super) fn new(
+        ebpf: &mut Ebpf,
+        interface: &Interface,
+        mode: Mode,
+        api: TcApi,
+    ) -> Result<Self> {
+        let name = for_terminal(&interface.name);
+        let native = match (mode != Mode::Tc).then(|| xdp(ebpf, interface)).transpose()? {
+            Some(Err(why)) if mode == Mode::Xdp => {
                 bail!("{name}: cannot use XDP because {why}; use --mode auto or --mode tc")
             }
-            (Err(why), _) => log::info!("{name}: using TC for ingress, not XDP, because {why}"),
-        }
+            Some(Err(why)) => {
+                log::info!("{name}: using TC for ingress, not XDP, because {why}");
+                None
+            }
+            native => native.and_then(Result::ok),
+        };
+        let hooks = [if native.is_some() { Hook::Xdp } else { tc_hook(api) }, tc_hook(api)];
+        let ingress =
+            native.map_or_else(|| classifier(ebpf, interface, Direction::Ingress, api), Ok)?;
+        let egress = classifier(ebpf, interface, Direction::Egress, api)?;
+        log::info!(
+            "{name}: counting ingress with {} and egress with {}",
+            hooks[0].name(),
+            hooks[1].name()
+        );
+        Ok(Self { hooks, _links: [ingress, egress] })
     }
-    classifier(ebpf, interface, Direction::Ingress, api)
 }
 
-pub fn egress(ebpf: &mut Ebpf, interface: &Interface, api: TcApi) -> Result<Hook> {
-    classifier(ebpf, interface, Direction::Egress, api)
-}
-
-/// The inner error says why this interface cannot have the program.
+/// Why an interface cannot have the XDP program, whatever its driver.
 ///
 /// Generic XDP is never used: it is slower than TC, and sees super-packets without their size.
-fn xdp(ebpf: &mut Ebpf, interface: &Interface) -> Result<Result<(), String>> {
-    if interface.link()? != Link::ETHERNET {
-        return Ok(Err("the link has no Ethernet header".into()));
-    }
-    if interface.is_bond {
-        return Ok(Err("XDP would report a bond's packets under its members".into()));
-    }
-    if interface.is_tap {
-        return Ok(Err("a tap device hands XDP super-packets without their size".into()));
-    }
-    if interface.has_xdp_program {
-        return Ok(Err("another XDP program is attached".into()));
-    }
+pub fn xdp_obstacle(interface: &Interface) -> Result<Option<&'static str>> {
+    let obstacles = [
+        (interface.link()? != Link::ETHERNET, "the link has no Ethernet header"),
+        (interface.is_bond, "XDP would report a bond's packets under its members"),
+        (interface.is_tap, "a tap device hands XDP super-packets without their size"),
+        (interface.has_xdp_program, "another XDP program is attached"),
+    ];
+    Ok(obstacles.into_iter().find_map(|(applies, why)| applies.then_some(why)))
+}
+
+pub fn tc_hook(api: TcApi) -> Hook {
+    let has_tcx =
+        || KernelVersion::current().is_ok_and(|version| version >= KernelVersion::new(6, 6, 0));
+    if api == TcApi::Tcx || api == TcApi::Auto && has_tcx() { Hook::Tcx } else { Hook::Clsact }
+}
+
+pub(super) fn loaded_xdp(ebpf: &mut Ebpf) -> Result<&mut Xdp> {
     let program: &mut Xdp = ebpf.program_mut("qoe_xdp").context("no XDP program")?.try_into()?;
     if program.fd().is_err() {
         program.load().map_err(refused)?;
     }
-    Ok(program.attach_to_if_index(interface.index, XdpMode::Driver).map(drop).map_err(|error| {
-        match error {
-            ProgramError::SyscallError(call)
-                if call.io_error.kind() == std::io::ErrorKind::Unsupported =>
-            {
-                "the driver has no native XDP, or none with these settings".into()
-            }
-            other => format!("the driver refused it ({:#})", anyhow::Error::from(other)),
+    Ok(program)
+}
+
+pub(super) fn loaded_classifier<'a>(
+    ebpf: &'a mut Ebpf,
+    name: &str,
+) -> Result<&'a mut SchedClassifier> {
+    let program: &mut SchedClassifier =
+        ebpf.program_mut(name).context("no TC program")?.try_into()?;
+    if program.fd().is_err() {
+        program.load().map_err(refused)?;
+    }
+    Ok(program)
+}
+
+/// The inner error says why this interface cannot have the program.
+fn xdp(ebpf: &mut Ebpf, interface: &Interface) -> Result<Result<Box<dyn Send>, String>> {
+    if let Some(why) = xdp_obstacle(interface)? {
+        return Ok(Err(why.into()));
+    }
+    let program = loaded_xdp(ebpf)?;
+    Ok(match program.attach_to_if_index(interface.index, XdpMode::Driver) {
+        Ok(link) => Ok(Box::new(program.take_link(link)?)),
+        Err(ProgramError::SyscallError(call))
+            if call.io_error.kind() == std::io::ErrorKind::Unsupported =>
+        {
+            Err("the driver has no native XDP, or none with these settings".into())
         }
-    }))
+        Err(other) => Err(format!("the driver refused it ({:#})", anyhow::Error::from(other))),
+    })
 }
 
 fn classifier(
@@ -84,35 +128,28 @@ fn classifier(
     interface: &Interface,
     direction: Direction,
     api: TcApi,
-) -> Result<Hook> {
+) -> Result<Box<dyn Send>> {
     let (side, base_name) = match direction {
         Direction::Egress => (TcAttachType::Egress, "qoe_egress"),
         _ => (TcAttachType::Ingress, "qoe_ingress"),
     };
     let program_name =
         format!("{base_name}{}", if interface.link()? == Link::IP { "_ip" } else { "" });
-    let program: &mut SchedClassifier =
-        ebpf.program_mut(&program_name).context("no TC program")?.try_into()?;
-    if program.fd().is_err() {
-        program.load().map_err(refused)?;
-    }
-
-    let has_tcx =
-        KernelVersion::current().is_ok_and(|version| version >= KernelVersion::new(6, 6, 0));
+    let (program, hook) = (loaded_classifier(ebpf, &program_name)?, tc_hook(api));
     // Both ways put the program first, where no other can end the chain before it has run.
-    let (hook, options) = if api == TcApi::Tcx || api == TcApi::Auto && has_tcx {
-        (Hook::Tcx, TcAttachOptions::TcxOrder(LinkOrder::first()))
+    let options = if hook == Hook::Tcx {
+        TcAttachOptions::TcxOrder(LinkOrder::first())
     } else {
         // These fail when the qdisc exists and when no killed agent left a filter. Any other
         // cause fails the attachment too.
         let _ = tc::qdisc_add_clsact(&interface.name);
         let _ = tc::qdisc_detach_program(&interface.name, side, &program_name);
-        (Hook::Clsact, TcAttachOptions::Netlink(NlOptions::default()))
+        TcAttachOptions::Netlink(NlOptions::default())
     };
-    program.attach_with_options(&interface.name, side, options).with_context(|| {
+    let link = program.attach_with_options(&interface.name, side, options).with_context(|| {
         format!("{}: cannot attach {program_name} with {}", interface.name, hook.name())
     })?;
-    Ok(hook)
+    Ok(Box::new(program.take_link(link)?))
 }
 
 /// A verifier log runs to thousands of lines, of which the last say what matters.

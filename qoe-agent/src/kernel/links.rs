@@ -7,6 +7,9 @@ use rtnetlink::Handle;
 use rtnetlink::packet_route::link::{
     InfoKind, LinkAttribute, LinkFlags, LinkInfo, LinkLayerType, LinkMessage, LinkXdp, XdpAttached,
 };
+use rustix::net::netlink::SocketAddrNetlink;
+use rustix::net::{AddressFamily, SocketFlags, SocketType, bind, socket_with};
+use wildmatch::WildMatch;
 
 #[derive(Clone, Debug)]
 #[expect(clippy::struct_excessive_bools, reason = "they are independent")]
@@ -89,48 +92,62 @@ impl Netlink {
         let messages = self.0.link().get().execute().map_ok(Interface::from_message);
         messages.try_collect().await.context("cannot list the interfaces")
     }
+}
 
-    /// `None` if it no longer exists.
-    pub async fn get(&self, index: u32) -> Option<Interface> {
-        self.0
-            .link()
-            .get()
-            .match_index(index)
-            .execute()
-            .try_next()
-            .await
-            .ok()?
-            .map(Interface::from_message)
+/// Tells when any interface changes. It is read by hand, since only that it happened matters.
+pub struct LinkChanges(tokio::net::UnixDatagram);
+
+impl LinkChanges {
+    pub fn listen() -> Result<Self> {
+        const LINK_GROUP: u32 = 1;
+        let flags = SocketFlags::NONBLOCK | SocketFlags::CLOEXEC;
+        let socket = socket_with(AddressFamily::NETLINK, SocketType::RAW, flags, None)?;
+        bind(&socket, &SocketAddrNetlink::new(0, LINK_GROUP))
+            .context("cannot listen for new interfaces")?;
+        // tokio has no type for netlink, and this one only waits and receives.
+        Ok(Self(tokio::net::UnixDatagram::from_std(socket.into())?))
+    }
+
+    /// Takes a burst of changes as one. An overflow, which is an error, says the same as a change.
+    pub async fn next(&mut self) {
+        let _ = self.0.recv(&mut [0]).await;
+        while self.0.try_recv(&mut [0]).is_ok() {}
     }
 }
 
-/// The named interfaces, each once.
-pub fn select(all: &[Interface], names: &[String]) -> Result<Vec<Interface>> {
-    let mut selected: Vec<Interface> = Vec::new();
-    for name in names {
-        let Some(interface) = all.iter().find(|interface| interface.name == *name) else {
-            let known: Vec<_> =
-                all.iter().take(20).map(|interface| interface.name.as_str()).collect();
-            let more = if all.len() > known.len() { ", ..." } else { "" };
-            bail!("there is no interface {name:?}; choose from {}{more}", known.join(", "));
-        };
-        if selected.iter().all(|chosen| chosen.index != interface.index) {
-            selected.push(interface.clone());
-        }
+pub fn is_pattern(name: &str) -> bool {
+    name.contains(['*', '?'])
+}
+
+pub fn matches(pattern: &str, name: &str) -> bool {
+    if is_pattern(pattern) { WildMatch::new(pattern).matches(name) } else { pattern == name }
+}
+
+/// Fails for a name, other than a pattern, that no interface has.
+pub fn ensure_present<'a>(
+    all: &[Interface],
+    names: impl IntoIterator<Item = &'a String>,
+) -> Result<()> {
+    let is_missing =
+        |name: &&String| !is_pattern(name) && all.iter().all(|interface| interface.name != **name);
+    if let Some(name) = names.into_iter().find(is_missing) {
+        let known: Vec<_> = all.iter().take(20).map(|interface| interface.name.as_str()).collect();
+        let more = if all.len() > known.len() { ", ..." } else { "" };
+        bail!("there is no interface {name:?}; choose from {}{more}", known.join(", "));
     }
+    Ok(())
+}
+
+/// The interfaces that match, without the members of a bond that does: it counts their packets.
+pub fn select<'a>(all: &'a [Interface], patterns: &[String]) -> Vec<&'a Interface> {
+    let is_wanted =
+        |interface: &&Interface| patterns.iter().any(|pattern| matches(pattern, &interface.name));
+    let mut selected: Vec<_> = all.iter().filter(is_wanted).collect();
     let bonds: Vec<u32> =
         selected.iter().filter(|chosen| chosen.is_bond).map(|bond| bond.index).collect();
-    selected.retain(|chosen| {
-        let is_covered = chosen.controller.is_some_and(|controller| bonds.contains(&controller));
-        if is_covered {
-            log::info!(
-                "{}: not watched, because its bond is and would count its packets again",
-                chosen.name
-            );
-        }
-        !is_covered
-    });
-    Ok(selected)
+    selected
+        .retain(|chosen| chosen.controller.is_none_or(|controller| !bonds.contains(&controller)));
+    selected
 }
 
 #[cfg(test)]
@@ -156,9 +173,9 @@ mod tests {
         ];
         let indexes = |names: &[&str]| {
             let names: Vec<String> = names.iter().map(ToString::to_string).collect();
-            select(&all, &names).unwrap().iter().map(|chosen| chosen.index).collect::<Vec<_>>()
+            select(&all, &names).iter().map(|chosen| chosen.index).collect::<Vec<_>>()
         };
         assert_eq!(indexes(&["eth0", "bond0", "eth1", "eth1"]), [1, 3]);
-        assert_eq!(indexes(&["eth0"]), [2]);
+        assert_eq!(indexes(&["eth*"]), [2, 3]);
     }
 }

@@ -1,12 +1,14 @@
 //! Loads the embedded BPF object, attaches it, and hands out its tables.
 
 mod arrivals;
-mod attach;
+pub mod attach;
+mod backlogs;
+pub mod driver;
 pub mod links;
 pub mod preflight;
 mod requests;
+mod watchlist;
 
-use std::collections::BTreeMap;
 use std::os::fd::AsFd;
 use std::sync::Arc;
 
@@ -16,55 +18,47 @@ use aya::{Ebpf, EbpfLoader};
 use aya_log::EbpfLogger;
 use qoe_common::count::UnaccountedCounts;
 use qoe_common::key::{Direction, Point};
+use qoe_common::selector::Sieve;
 use qoe_common::shared::Plain;
 use qoe_common::table::{Seed, Shape};
 use rustix::thread::{MembarrierCommand, membarrier};
 use rustix::time::{ClockId, clock_gettime};
 
-pub use arrivals::Arrivals;
-pub use attach::Hook;
+pub use arrivals::{Arrivals, Listener};
+use attach::{Attachment, Hook};
+pub use backlogs::Backlogs;
 use links::Interface;
 pub use requests::Requests;
+pub use watchlist::Watchlist;
 
-use crate::config::Config;
+use crate::config::{Config, MAX_INTERFACES};
 use crate::snapshot::{MappedTable, Region, Tables, random_seed};
 
 static OBJECT: &[u8] = aya::include_bytes_aligned!("../../bpf/qoe-ebpf.o");
 
-/// Dropping this detaches every program.
 pub struct Kernel {
     ebpf: Ebpf,
     logger: EbpfLogger<&'static dyn log::Log>,
     unaccounted: PerCpuHashMap<MapData, u64, UnaccountedCounts>,
     pub tables: Arc<Tables>,
-    pub hooks: BTreeMap<Point, Hook>,
+}
+
+/// An interface's ingress and egress.
+pub fn points(interface: u32) -> [Point; 2] {
+    [Direction::Ingress, Direction::Egress].map(|direction| Point { interface, direction })
 }
 
 impl Kernel {
-    pub fn start(config: &Config, interfaces: &[Interface]) -> Result<Self> {
-        let mut kernel = Self::load(config, interfaces.len() as u32 * 2)?;
-        for interface in interfaces {
-            kernel.watch(interface, config)?;
-        }
-        Ok(kernel)
-    }
-
-    fn load(config: &Config, points: u32) -> Result<Self> {
+    pub fn load(config: &Config) -> Result<Self> {
         let seed = random_seed().context("cannot draw a hash seed")?;
         let (flows, streams) =
             (Shape::for_capacity(config.max_flows), Shape::for_capacity(config.max_streams));
-        let selectors: Vec<_> = config.selectors().collect();
-        let lens = config.mqoe.request_lens();
-        let [tcp_len, quic_len] = lens.map_or([0; 2], |lens| [lens.tcp, lens.quic]);
+        let cpus = possible_cpus()? as u32;
         let mut ebpf = EbpfLoader::new()
             // The programs read no kernel structure, so they need none of the kernel's types.
             .btf(None)
             .override_global("SEED", &seed, true)
-            .override_global("DECAPSULATE", &u32::from(config.decap), true)
-            .override_global("ANNOUNCE", &u32::from(!config.route.is_empty()), true)
-            .override_global("SELECTOR_COUNT", &(selectors.len() as u32), true)
-            .override_global("TCP_REQUEST_LEN", &tcp_len, true)
-            .override_global("QUIC_REQUEST_LEN", &quic_len, true)
+            .override_global("CPUS", &cpus, true)
             .override_global("FLOW_LEN", &flows.slots, true)
             .override_global("FLOW_CAPACITY", &flows.capacity, true)
             .override_global("STREAM_LEN", &streams.slots, true)
@@ -73,52 +67,75 @@ impl Kernel {
             .map_max_entries("FLOW_LEDGER", flows.ledger_words())
             .map_max_entries("STREAM_SLOTS", streams.slots)
             .map_max_entries("STREAM_LEDGER", streams.ledger_words())
-            .map_max_entries("UNACCOUNTED", points)
-            .map_max_entries("REQUESTS", if lens.is_some() { requests::RING_BYTES } else { 1 })
+            .map_max_entries("BACKLOGS", cpus)
+            .map_max_entries("UNACCOUNTED", 2 * MAX_INTERFACES as u32)
             .load(OBJECT)
             .context(
                 "cannot create the BPF maps; check that BPF is allowed here, or lower --max-flows",
             )?;
-        let mut array: Array<_, [u64; 10]> =
-            Array::try_from(ebpf.map_mut("SELECTORS").context("no SELECTORS map")?)?;
-        for (index, selector) in (0..).zip(selectors) {
-            array.set(index, selector.to_words(), 0)?;
-        }
         let tables = Tables {
             flows: map_table(&ebpf, "FLOW", flows, seed)?,
             streams: map_table(&ebpf, "STREAM", streams, seed)?,
+            haste: map_array(&ebpf, "HASTE", 1)?,
+            backlogs: Some(Backlogs::load(&mut ebpf)?),
         };
         Ok(Self {
             logger: EbpfLogger::init(&mut ebpf)?,
             unaccounted: ebpf.take_map("UNACCOUNTED").context("no UNACCOUNTED map")?.try_into()?,
             ebpf,
             tables: Arc::new(tables),
-            hooks: BTreeMap::new(),
         })
     }
 
-    fn watch(&mut self, interface: &Interface, config: &Config) -> Result<()> {
-        let cpus = aya::util::nr_cpus()
-            .map_err(|(path, error)| anyhow::Error::from(error).context(path))?;
-        let [ingress, egress] = [Direction::Ingress, Direction::Egress]
-            .map(|direction| Point { interface: interface.index, direction });
-        for point in [ingress, egress] {
-            let zeros = PerCpuValues::try_from(vec![UnaccountedCounts::default(); cpus])?;
-            self.unaccounted.insert(point.to_bits(), zeros, 0)?;
-        }
-        let ingress_hook = attach::ingress(&mut self.ebpf, interface, config.mode, config.tc_api)?;
-        let egress_hook = attach::egress(&mut self.ebpf, interface, config.tc_api)?;
-        self.hooks.extend([(ingress, ingress_hook), (egress, egress_hook)]);
-        log::info!(
-            "{}: counting ingress with {} and egress with {}",
-            interface.name,
-            ingress_hook.name(),
-            egress_hook.name()
-        );
-        Ok(())
+    /// Takes effect at once. `announces` is whether new streams may be announced yet.
+    pub fn configure(&mut self, config: &Config, announces: bool) -> Result<()> {
+        let rules = config.rules();
+        self.write("SELECTORS", rules.selectors.iter().map(|selector| selector.to_words()))?;
+        self.write("SIEVE", [Sieve::of(&rules.selectors).to_words()])?;
+        self.write(".data.settings", [config.settings(&rules, announces).to_words()])
     }
 
-    pub fn unaccounted(&self, point: Point) -> Result<UnaccountedCounts> {
+    fn write<V: aya::Pod>(
+        &mut self,
+        name: &str,
+        values: impl IntoIterator<Item = V>,
+    ) -> Result<()> {
+        let map =
+            self.ebpf.map_mut(name).with_context(|| format!("the BPF object has no map {name}"))?;
+        let mut array = Array::<_, V>::try_from(map)?;
+        (0..).zip(values).try_for_each(|(index, value)| Ok(array.set(index, value, 0)?))
+    }
+
+    /// Puts the programs before the verifier, and attaches none.
+    pub fn verify(&mut self) -> Result<()> {
+        attach::loaded_xdp(&mut self.ebpf)?;
+        attach::loaded_classifier(&mut self.ebpf, "qoe_egress").map(drop)
+    }
+
+    fn attach(&mut self, interface: &Interface, config: &Config) -> Result<Attachment> {
+        for point in points(interface.index) {
+            let zeros =
+                PerCpuValues::try_from(vec![UnaccountedCounts::default(); possible_cpus()?])?;
+            self.unaccounted.insert(point.to_bits(), zeros, 0)?;
+        }
+        let attachment = Attachment::new(&mut self.ebpf, interface, config.mode, config.tc_api);
+        if attachment.is_err() {
+            self.take_unaccounted(interface.index)?;
+        }
+        attachment
+    }
+
+    /// For an interface that has been detached from.
+    fn take_unaccounted(&mut self, interface: u32) -> Result<[UnaccountedCounts; 2]> {
+        let [ingress, egress] = points(interface).map(|point| {
+            let counts = self.unaccounted(point)?;
+            self.unaccounted.remove(&point.to_bits())?;
+            anyhow::Ok(counts)
+        });
+        Ok([ingress?, egress?])
+    }
+
+    fn unaccounted(&self, point: Point) -> Result<UnaccountedCounts> {
         let mut sums = UnaccountedCounts::default();
         for counts in self
             .unaccounted
@@ -154,6 +171,10 @@ impl Kernel {
     pub fn flush_log(&mut self) {
         self.logger.flush();
     }
+}
+
+fn possible_cpus() -> Result<usize> {
+    aya::util::nr_cpus().map_err(|(path, error)| anyhow::Error::from(error).context(path))
 }
 
 fn map_table<const N: usize, V: Plain + Sync>(

@@ -8,9 +8,14 @@ use rustix::thread::{CapabilitySet, capabilities};
 const OLDEST_KERNEL: KernelVersion = KernelVersion::new(5, 18, 0);
 
 pub fn check() -> Result<()> {
-    if let Ok(version) = KernelVersion::current() {
-        check_kernel(version)?;
-    }
+    check_version().and_then(|()| check_privileges())
+}
+
+pub fn check_version() -> Result<()> {
+    KernelVersion::current().map_or(Ok(()), check_kernel)
+}
+
+pub fn check_privileges() -> Result<()> {
     check_capabilities(
         capabilities(None).context("cannot read this process's capabilities")?.effective,
     )

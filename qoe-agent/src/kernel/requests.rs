@@ -2,11 +2,8 @@
 
 use anyhow::{Context, Result};
 use aya::maps::{Array, MapData, RingBuf};
-use qoe_common::request::Request;
+use qoe_common::request::{RING_BYTES, Request};
 use qoe_common::shared::from_prefix;
-
-/// Room for 47,000 requests.
-pub(super) const RING_BYTES: u32 = 4 << 20;
 
 pub struct Requests {
     pub(super) ring: RingBuf<MapData>,

@@ -13,13 +13,14 @@ use super::format::{
 };
 use crate::estimate::Sample;
 use crate::kernel;
-use crate::report::Published;
+use crate::report::{Links, Published};
 use crate::snapshot::Tables;
 
 #[derive(Clone)]
 pub struct Local {
     pub tables: Arc<Tables>,
     pub reports: watch::Receiver<Arc<Published>>,
+    pub links: watch::Receiver<Arc<Links>>,
     /// Drawn at random when the agent starts.
     pub run_id: u32,
 }
@@ -31,26 +32,37 @@ impl Local {
 
     /// Whether any point of this agent has seen a fragment of the flow.
     pub fn is_fragmented(&self, flow: &FiveTuple) -> bool {
-        let published = self.latest();
-        let mut slots =
-            published.hooks.keys().filter_map(|&point| self.tables.flow(&flow.at(point)?));
+        let links = Arc::clone(&self.links.borrow());
+        let mut slots = links.points().filter_map(|point| self.tables.flow(&flow.at(point)?));
         slots.any(|(_, slot)| slot.marks() & marks::FRAGMENTED != 0)
     }
 
     pub fn answer(&self, request: &Request) -> Reply {
-        let published = self.latest();
-        Reply {
-            version: VERSION,
-            points: request.points.iter().map(|query| self.point(&published, query)).collect(),
-        }
+        // Counts that may be short of a batch would read as loss.
+        let (is_settled, published, links) =
+            (self.tables.settle(), self.latest(), Arc::clone(&self.links.borrow()));
+        let point = |query| self.point(&published, &links, query).filter(|_| is_settled);
+        Reply { version: VERSION, points: request.points.iter().map(point).collect() }
     }
 
-    fn point(&self, published: &Published, query: &PointQuery) -> Option<PointReading> {
-        let point = published.point(&query.interface, query.direction.into())?;
+    fn point(
+        &self,
+        published: &Published,
+        links: &Links,
+        query: &PointQuery,
+    ) -> Option<PointReading> {
+        let Some(link) = links.0.get(&query.interface)? else {
+            return Some(PointReading {
+                is_down: true,
+                flows: vec![None; query.flows.len()],
+                ..PointReading::default()
+            });
+        };
+        let point = Point { interface: link.index, direction: query.direction.into() };
         Some(PointReading {
-            is_down: published.is_down(point),
+            is_down: !link.has_carrier,
             rate_bps: published.point_rate_bps(point),
-            busiest: published.busiest(point).to_vec(),
+            busiest: published.report.busiest.get(&point).cloned().unwrap_or_default(),
             flows: query.flows.iter().map(|flow| self.flow(published, point, flow)).collect(),
         })
     }

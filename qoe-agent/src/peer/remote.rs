@@ -17,8 +17,9 @@ const TIMEOUT: Duration = Duration::from_millis(700);
 const MAX_COUNT: u64 = 1 << 48;
 const MAX_LIST_LEN: usize = 64;
 
+#[derive(Clone)]
 pub struct Peer {
-    name: Name,
+    pub name: Name,
     client: Client,
     outage: Outage,
 }
@@ -31,15 +32,24 @@ impl Peer {
 
     /// `None` on any failure, which is logged once.
     pub async fn read(&mut self, request: &Request) -> Option<Reply> {
-        let outcome = tokio::time::timeout(TIMEOUT, self.exchange(request)).await;
-        let reply =
-            outcome.unwrap_or_else(|_| Err(anyhow::anyhow!("no answer within {TIMEOUT:?}")));
+        let reply = self.exchange_in_time(request).await;
         let verdict = match &reply {
             Ok(reply) => all_are_watched(request, reply),
             Err(error) => Err(anyhow::anyhow!("{error:#}")),
         };
         self.outage.note(&format!("peer {}", self.name), &verdict);
         reply.ok()
+    }
+
+    /// Fails unless the peer answers for every interface.
+    pub async fn probe(&self, request: &Request) -> Result<Reply> {
+        let reply = self.exchange_in_time(request).await?;
+        all_are_watched(request, &reply).map(|()| reply)
+    }
+
+    async fn exchange_in_time(&self, request: &Request) -> Result<Reply> {
+        let outcome = tokio::time::timeout(TIMEOUT, self.exchange(request)).await;
+        outcome.unwrap_or_else(|_| Err(anyhow::anyhow!("no answer within {TIMEOUT:?}")))
     }
 
     async fn exchange(&self, request: &Request) -> Result<Reply> {

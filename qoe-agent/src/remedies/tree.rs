@@ -2,7 +2,7 @@
 
 use anyhow::{Context, Result, bail, ensure};
 use itertools::Itertools;
-use qoe_tree::{Advisor, Attribute, Operator, Setting, Value};
+use qoe_tree::{Advisor, Attribute, Operator, Rule, Setting, Value};
 
 use super::{Case, Change, Remedy, Verdict};
 use crate::config::TreeRule;
@@ -41,7 +41,7 @@ fn size(case: &Case<'_>) -> Option<(f64, f64)> {
 
 #[derive(Debug)]
 enum Feed {
-    Measured(Measure),
+    Measured((&'static str, Measure)),
     Constant(Value),
 }
 
@@ -76,10 +76,19 @@ impl Tree {
                 }
                 (None, None) => Feed::Constant(Value::Unknown),
             };
-            // What the agent does not measure it has no reason to think changeable.
-            if matches!(feed, Feed::Constant(_)) && !costs.contains_key(name) {
-                costs.entry(name.clone()).or_default().fixed = true;
-            }
+            costs.entry(name.clone()).or_insert_with(|| match feed {
+                // What the agent does not measure it has no reason to think changeable.
+                Feed::Constant(_) | Feed::Measured(("mos", _)) => {
+                    Rule { fixed: true, ..Rule::default() }
+                }
+                // A leaf where more of these helps is noise in the ratings.
+                Feed::Measured(("loss_ratio" | "loss_percent" | "jitter_ms", _))
+                    if attribute.values.is_none() =>
+                {
+                    Rule { up: Some(f64::INFINITY), ..Rule::default() }
+                }
+                Feed::Measured(_) => Rule::default(),
+            });
             feeds.push(feed);
         }
         Ok(Self { advisor: Advisor::new(model, &rule.target, &costs)?, feeds })
@@ -88,7 +97,8 @@ impl Tree {
     pub fn judge(&self, case: &Case<'_>, mos: Option<Mos>, with_remedies: bool) -> Verdict {
         let value = |(feed, attribute): (&Feed, &Attribute)| match feed {
             Feed::Constant(value) => *value,
-            Feed::Measured(measure) => measure(case, mos)
+            Feed::Measured((_, measure)) => measure(case, mos)
+                .map(four_digits)
                 .and_then(|number| numbered(attribute, number))
                 .unwrap_or(Value::Unknown),
         };
@@ -119,8 +129,13 @@ impl Tree {
     }
 }
 
-fn measurement(name: &str) -> Option<Measure> {
-    MEASUREMENTS.iter().find(|(known, _)| *known == name).map(|&(_, measure)| measure)
+fn measurement(name: &str) -> Option<(&'static str, Measure)> {
+    MEASUREMENTS.iter().find(|(known, _)| *known == name).copied()
+}
+
+/// No measurement is finer, and remedies repeat it in words.
+fn four_digits(number: f64) -> f64 {
+    format!("{number:.3e}").parse().unwrap_or(number)
 }
 
 fn choices() -> String {
@@ -131,12 +146,14 @@ fn choices() -> String {
 }
 
 /// A nominal attribute may have numbers for its values, like 10, 15 and 25 frames a second.
+/// The nearest stands for the number.
 fn numbered(attribute: &Attribute, number: f64) -> Option<Value> {
     let Some(labels) = &attribute.values else { return Some(Value::Number(number)) };
-    let is_it = |label: &String| {
-        label.parse().is_ok_and(|label: f64| (label - number).abs() <= label.abs() / 100.0)
-    };
-    labels.iter().position(is_it).map(Value::Nominal)
+    let distances = labels
+        .iter()
+        .enumerate()
+        .filter_map(|(index, label)| Some((index, (label.parse::<f64>().ok()? - number).abs())));
+    distances.min_by(|one, other| one.1.total_cmp(&other.1)).map(|(index, _)| Value::Nominal(index))
 }
 
 fn feed(attribute: &Attribute, setting: &Setting) -> Result<Feed> {

@@ -1,12 +1,15 @@
 //! The immutable result of a snapshot, which every output reads.
 
+mod links;
 mod media;
 mod published;
 mod tuple;
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use foldhash::HashMap;
+pub use links::{Link, Links};
 pub use media::{Extrapolation, LossSource, Media, MpegTs, NoQoe, Qoe, Rtp};
 pub use published::Published;
 use qoe_common::count::{Unaccounted, UnaccountedCounts};
@@ -21,7 +24,9 @@ pub const UDP: u8 = 17;
 #[derive(Debug, Default)]
 pub struct Report {
     /// By ascending `position`.
-    pub flows: Vec<FlowCount>,
+    pub flows: Arc<Vec<FlowCount>>,
+    /// Only for IPFIX: the flows that left the table, or their last stragglers.
+    pub ended: Vec<FlowCount>,
     pub media: HashMap<FlowKey, Media>,
     /// What a route's head has measured from end to end. It replaces the flow's local score.
     pub routed: Arc<HashMap<FiveTuple, Routed>>,
@@ -29,8 +34,12 @@ pub struct Report {
     pub with_media: Vec<usize>,
     /// The flows that carried the most bytes lately, as indexes into `flows`, heaviest first.
     pub heaviest: Vec<usize>,
+    /// Flows that may be large enough for a hint, as ascending indexes into `flows`.
+    pub large: Vec<usize>,
+    /// At each egress, the unicast flows that sent the most since the snapshot before.
+    pub busiest: BTreeMap<Point, Vec<FiveTuple>>,
     pub points: BTreeMap<Point, PointTotals>,
-    pub interface_names: Arc<BTreeMap<u32, String>>,
+    pub interface_names: BTreeMap<u32, String>,
     pub adviser: Arc<Adviser>,
     pub flow_table: TableUse,
     pub stream_table: TableUse,
@@ -55,6 +64,10 @@ pub struct FlowCount {
     pub new_bytes: u64,
     /// The flow's place in the table, which it keeps for life. Pages are cut by it.
     pub position: u32,
+    // What the snapshots remember of it.
+    pub point_index: u32,
+    pub idle_ms: u32,
+    pub recent_bytes: f32,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
@@ -80,6 +93,20 @@ pub struct PointTotals {
     pub ended_flows: u64,
 }
 
+impl std::ops::AddAssign for PointTotals {
+    fn add_assign(&mut self, other: Self) {
+        self.in_live_flows += other.in_live_flows;
+        self.in_ended_flows += other.in_ended_flows;
+        for (sum, count) in
+            self.unaccounted.as_flattened_mut().iter_mut().zip(other.unaccounted.as_flattened())
+        {
+            *sum += count;
+        }
+        self.live_flows += other.live_flows;
+        self.ended_flows += other.ended_flows;
+    }
+}
+
 impl PointTotals {
     pub fn unaccounted(&self) -> impl Iterator<Item = (&'static str, Count)> {
         Unaccounted::ALL.into_iter().zip(self.unaccounted).map(|(reason, [packets, bytes])| {
@@ -87,6 +114,7 @@ impl PointTotals {
                 Unaccounted::NotIp => "not_ip",
                 Unaccounted::Malformed => "malformed",
                 Unaccounted::TableFull => "table_full",
+                Unaccounted::Filtered => "filtered",
             };
             (name, Count { packets, bytes })
         })

@@ -1,78 +1,58 @@
 //! A report, with what only a live agent knows.
 
-use std::cmp::Reverse;
-use std::collections::{BTreeMap, BTreeSet};
-use std::sync::OnceLock;
+use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use itertools::Itertools;
-use qoe_common::key::{Direction, Point};
+use foldhash::HashMap;
+use qoe_common::key::{FlowKey, Point};
 
-use super::{FiveTuple, Report};
+use super::{Links, Report};
 
 /// A snapshot older than this means that the agent is stuck.
 const MAX_AGE: Duration = Duration::from_secs(5);
-/// The flows of an egress by which a hop's loss is measured.
-const BUSIEST_LEN: usize = 32;
+const HISTORY_SECONDS: usize = 60;
+/// Scores are kept as whole numbers of this many parts, with zero for none.
+const SCORE_PARTS: f64 = 50.0;
 
 pub struct Published {
     pub report: Report,
     pub taken: Instant,
-    /// The name of the hook at each point whose interface still exists.
-    pub hooks: BTreeMap<Point, &'static str>,
-    /// The indexes of the interfaces that can send and receive.
-    with_carrier: BTreeSet<u32>,
+    pub links: Arc<Links>,
     /// The time since the snapshot before, and each point's bytes in it.
-    interval: Duration,
+    pub interval: Duration,
     new_bytes: BTreeMap<Point, u64>,
-    /// Worked out only if a route's head asks.
-    busiest: OnceLock<BTreeMap<Point, Vec<FiveTuple>>>,
+    /// Each video's latest scores, oldest first.
+    scores: HashMap<FlowKey, [u8; HISTORY_SECONDS]>,
 }
 
 impl Published {
-    pub fn new(
-        report: Report,
-        taken: Instant,
-        hooks: BTreeMap<Point, &'static str>,
-        with_carrier: BTreeSet<u32>,
-        previous: Option<&Self>,
-    ) -> Self {
+    #[expect(clippy::cast_sign_loss, reason = "a score is at least 1")]
+    pub fn new(report: Report, taken: Instant, links: Arc<Links>, previous: Option<&Self>) -> Self {
         let new_bytes = report.points.iter().filter_map(|(point, totals)| {
             let before = previous?.report.points.get(point)?.total().bytes;
             Some((*point, totals.total().bytes.saturating_sub(before)))
         });
+        let scores = report.videos().map(|(flow, qoe)| {
+            let before = previous.and_then(|previous| previous.scores.get(&flow.key));
+            let mut scores = before.copied().unwrap_or([0; HISTORY_SECONDS]);
+            scores.copy_within(1.., 0);
+            scores[HISTORY_SECONDS - 1] = (qoe.mos.0 * SCORE_PARTS).round() as u8;
+            (flow.key, scores)
+        });
         let interval = previous.map_or(Duration::ZERO, |previous| taken - previous.taken);
         Self {
             new_bytes: new_bytes.collect(),
+            scores: scores.collect(),
             report,
             taken,
-            hooks,
-            with_carrier,
+            links,
             interval,
-            busiest: OnceLock::new(),
         }
     }
 
     pub fn is_stale(&self) -> bool {
         self.taken.elapsed() > MAX_AGE
-    }
-
-    /// The name of a configured interface that no longer exists.
-    pub fn missing_interface(&self) -> Option<&str> {
-        self.report.interface_name(
-            *self.report.points.keys().find(|point| !self.hooks.contains_key(point))?,
-        )
-    }
-
-    pub fn point(&self, interface: &str, direction: Direction) -> Option<Point> {
-        let is_it = |point: &&Point| {
-            point.direction == direction && self.report.interface_name(**point) == Some(interface)
-        };
-        self.report.points.keys().find(is_it).copied()
-    }
-
-    pub fn is_down(&self, point: Point) -> bool {
-        !self.with_carrier.contains(&point.interface)
     }
 
     /// The rate of so many bytes since the snapshot before.
@@ -85,22 +65,9 @@ impl Published {
         self.new_bytes.get(&point).filter(|_| !self.is_stale()).map(|&bytes| self.rate_bps(bytes))
     }
 
-    pub fn busiest(&self, point: Point) -> &[FiveTuple] {
-        let by_point = self.busiest.get_or_init(|| {
-            let sending = self.report.flows.iter().filter(|flow| {
-                flow.new_bytes != 0 && flow.key.point().direction == Direction::Egress
-            });
-            let routed = sending.filter(|flow| FiveTuple::from(&flow.key).is_routed_unicast());
-            let groups = routed.into_group_map_by(|flow| flow.key.point()).into_iter().map(
-                |(point, flows)| {
-                    let busiest = flows
-                        .into_iter()
-                        .k_smallest_by_key(BUSIEST_LEN, |flow| Reverse(flow.new_bytes));
-                    (point, busiest.map(|flow| FiveTuple::from(&flow.key)).collect())
-                },
-            );
-            groups.collect()
-        });
-        by_point.get(&point).map_or(&[], Vec::as_slice)
+    /// One a second, oldest first, for as long as the flow has had a score.
+    pub fn score_history(&self, flow: &FlowKey) -> Vec<f64> {
+        let scores = self.scores.get(flow).into_iter().flatten().skip_while(|&&score| score == 0);
+        scores.map(|&score| f64::from(score) / SCORE_PARTS).collect()
     }
 }

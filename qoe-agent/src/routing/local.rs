@@ -1,7 +1,7 @@
 //! What this agent's own snapshot says of the flows that could be routed.
 
-use std::collections::HashMap;
-
+use foldhash::HashMap;
+use itertools::Itertools;
 use qoe_common::key::{Direction, Point};
 
 use super::planner::Planner;
@@ -28,12 +28,12 @@ pub fn own_places(places: &[Place], published: &Published, side: Side) -> HashMa
     let own =
         places.iter().enumerate().filter(|(_, place)| place.peer.is_none() && place.side == side);
     own.filter_map(|(index, place)| {
-        Some((published.point(&place.site.interface, side.into())?, index))
+        Some((published.links.point(&place.site.interface, side.into())?, index))
     })
     .collect()
 }
 
-/// The flows that sent in the last second and are media, large, or hinted already. Each is
+/// The flows that sent in the last second and are media, large, or hinted and not yet small. Each is
 /// described at the point nearest to its sender.
 pub fn flows(
     planner: &Planner,
@@ -43,10 +43,10 @@ pub fn flows(
     let report = &published.report;
     let [hop_starts, hop_ends] = [Side::Egress, Side::Ingress]
         .map(|side| own_places(&planner.topology().places, published, side));
-    let mut with_media = report.with_media.iter().peekable();
-    let mut nearest = HashMap::<_, ((bool, u64), LocalFlow)>::new();
-    for (index, flow) in report.flows.iter().enumerate() {
-        let media = with_media.next_if_eq(&&index).and_then(|_| report.media.get(&flow.key));
+    let mut nearest = HashMap::<_, ((bool, u64), LocalFlow)>::default();
+    for &index in report.with_media.iter().merge(&report.large).dedup() {
+        let flow = &report.flows[index];
+        let media = report.media.get(&flow.key);
         let (tuple, point) = (FiveTuple::from(&flow.key), flow.key.point());
         // What the end of a hop sees has crossed a route already.
         if flow.new_bytes == 0 || !planner.is_routable(&tuple) || hop_ends.contains_key(&point) {

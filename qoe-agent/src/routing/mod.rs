@@ -19,25 +19,26 @@ mod round;
 mod simulation;
 mod topology;
 
-use std::collections::HashMap;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
+use foldhash::HashMap;
 pub use network::RouteStatus;
 use qoe_common::key::StreamKey;
 use tokio::sync::{mpsc, watch};
 use tokio::time::{sleep, sleep_until};
 pub use topology::Topology;
 
-use crate::config::{Config, Name};
+use crate::config::Name;
 use crate::hints::HintLog;
-use crate::kernel::{self, Arrivals};
+use crate::kernel::{self, Arrivals, Listener};
+use crate::peer::Local;
 use crate::peer::format::Side;
-use crate::peer::{Local, Peer};
 use crate::report::{FiveTuple, Routed};
+use crate::setup::{self, Setup, Setups};
 use newcomers::Newcomers;
-pub use planner::Planner;
+use planner::Planner;
 use poll::Poller;
 use round::{Path, Query, Round};
 
@@ -55,37 +56,71 @@ pub struct View {
 }
 
 pub struct Head {
-    config: Config,
+    setup: Arc<Setup>,
     local: Local,
     planner: Planner,
+    newcomers: Newcomers,
     hints: Arc<HintLog>,
     view: watch::Sender<Arc<View>>,
 }
 
 impl Head {
-    pub fn peers(config: &Config) -> Result<Vec<Peer>> {
-        config.peer.iter().map(|peer| Peer::new(peer.name.clone(), &peer.remote())).collect()
-    }
-
-    /// The future gives hints until it is dropped.
-    pub fn start(
-        config: Config,
-        planner: Planner,
+    pub fn new(
+        setup: &Arc<Setup>,
         local: Local,
-        peers: Vec<Peer>,
-        arrivals: Arrivals,
         hints: Arc<HintLog>,
         view: watch::Sender<Arc<View>>,
-    ) -> impl Future<Output = Result<()>> {
-        let poller =
-            Poller { local: local.clone(), peers, places: planner.topology().places.clone() };
-        let head = Self { config, local, planner, hints, view };
+    ) -> Self {
+        let mut planner =
+            Planner::new(&setup.config, setup.topology.clone(), Arc::clone(&setup.adviser));
+        planner.expect_running_videos(kernel::now_ns());
+        let head = Self {
+            setup: Arc::clone(setup),
+            local,
+            planner,
+            newcomers: Newcomers::default(),
+            hints,
+            view,
+        };
         head.publish(Vec::new());
-        head.run(poller, arrivals)
+        head
     }
 
-    async fn run(mut self, mut poller: Poller, arrivals: Arrivals) -> Result<()> {
+    /// Gives hints until it is dropped.
+    pub async fn run(mut self, mut setups: Setups, arrivals: Arrivals) -> Result<()> {
         let mut arrivals = arrivals.listen().context("cannot wait for arrivals")?;
+        loop {
+            self.setup = tokio::select! {
+                outcome = self.steer(&mut arrivals), if !self.setup.config.route.is_empty() => return outcome,
+                setup = setup::next(&mut setups) => setup,
+            };
+            let Setup { config, topology, adviser, .. } = &*self.setup;
+            self.planner.reconfigure(
+                config,
+                topology.clone(),
+                Arc::clone(adviser),
+                kernel::now_ns(),
+            );
+            self.give_hints();
+            self.publish(Vec::new());
+        }
+    }
+
+    fn give_hints(&mut self) {
+        let mut advice = self.planner.take_advice();
+        for advice in &mut advice {
+            advice.fragmented = self.local.is_fragmented(&advice.flow);
+        }
+        self.hints.publish(advice, self.setup.config.routing.hint_ttl.0);
+    }
+
+    /// Returns only on failure. Cancelling it loses at most the round that is being read.
+    async fn steer(&mut self, arrivals: &mut Listener) -> Result<()> {
+        let mut poller = Poller {
+            local: self.local.clone(),
+            peers: self.setup.peers.clone(),
+            places: self.planner.topology().places.clone(),
+        };
         let (queries, mut to_read) = mpsc::channel::<(Query, Vec<Path>)>(1);
         let (results, mut rounds) = mpsc::channel(1);
         // A slow peer delays only this loop, never a tentative or first-stage hint.
@@ -94,18 +129,27 @@ impl Head {
                 let _ = results.send(poller.read(&query, &counted).await).await;
             }
         };
-        let (mut newcomers, mut reports) = (Newcomers::default(), self.local.reports.clone());
-        let (mut round_due, mut is_polling) = (Some(tokio::time::Instant::now()), false);
+        let mut reports = self.local.reports.clone();
+        reports.mark_unchanged();
+        // At the start, the first round is read at once. After a reload, rounds keep their pace.
+        let next_round = reports.borrow().taken + ROUND_DELAY;
+        let first_round = if self.planner.has_read() {
+            Some(next_round).filter(|&due| due > Instant::now())
+        } else {
+            Some(Instant::now())
+        };
+        let (mut round_due, mut is_polling) = (first_round.map(Into::into), false);
         tokio::pin!(polling);
         loop {
-            let first_stage_in = newcomers
+            let first_stage_in = self
+                .newcomers
                 .next_due_ns()
                 .map(|due_ns| Duration::from_nanos(due_ns.saturating_sub(kernel::now_ns())));
             tokio::select! {
                 () = &mut polling => return Ok(()),
-                keys = arrivals.next() => self.take_arrivals(&mut newcomers, keys?),
+                keys = arrivals.next() => self.take_arrivals(keys?),
                 () = sleep(first_stage_in.unwrap_or_default()), if first_stage_in.is_some() => {
-                    newcomers.advance(&mut self.planner, &self.local.tables, &self.config, kernel::now_ns());
+                    self.newcomers.advance(&mut self.planner, &self.local.tables, &self.setup.config, kernel::now_ns());
                 }
                 changed = reports.changed() => {
                     changed.context("snapshots have stopped")?;
@@ -120,22 +164,18 @@ impl Head {
                     self.take_round(round);
                 }
             }
-            let mut advice = self.planner.take_advice();
-            for advice in &mut advice {
-                advice.fragmented = self.local.is_fragmented(&advice.flow);
-            }
-            self.hints.publish(advice);
+            self.give_hints();
         }
     }
 
-    fn take_arrivals(&mut self, newcomers: &mut Newcomers, keys: Vec<StreamKey>) {
+    fn take_arrivals(&mut self, keys: Vec<StreamKey>) {
         let hop_ends =
             local::own_places(&self.planner.topology().places, &self.local.latest(), Side::Ingress);
         for key in keys.into_iter().filter(|key| !hop_ends.contains_key(&key.flow.point())) {
-            newcomers.arrive(
+            self.newcomers.arrive(
                 &mut self.planner,
                 &self.local.tables,
-                &self.config,
+                &self.setup.config,
                 key,
                 kernel::now_ns(),
             );
@@ -144,13 +184,13 @@ impl Head {
 
     fn take_round(&mut self, round: Round) {
         let places = &self.planner.topology().places;
-        let peers = self.config.peer.iter().enumerate().filter_map(|(index, peer)| {
+        let peers = self.setup.config.peer.iter().enumerate().filter_map(|(index, peer)| {
             let answers = (0..places.len()).filter(|&place| places[place].peer == Some(index));
             Some((peer.name.clone(), answers.map(|place| round.place(place).is_some()).max()?))
         });
         let peers = peers.collect();
         let flows =
-            local::flows(&self.planner, &self.local.latest(), self.config.routing.large_flow);
+            local::flows(&self.planner, &self.local.latest(), self.setup.config.routing.large_flow);
         self.planner.second(round, &flows, kernel::now_ns());
         self.publish(peers);
     }

@@ -1,11 +1,13 @@
 //! Decides which route each flow should take. It does no I/O and reads no clock.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use foldhash::HashMap;
+use itertools::Itertools;
 use qoe_common::SECOND_NS;
 
-use super::choice::{self, Prospect};
+use super::choice::{self, Prospect, Standing};
 use super::local::LocalFlow;
 use super::network::{Booking, Network, RouteLoss, RouteStatus};
 use super::plan::{Nature, Plan};
@@ -15,13 +17,16 @@ use super::topology::Topology;
 use crate::config::{Config, RoutingPolicy, VideoRule};
 use crate::estimate::g1071::Model;
 use crate::estimate::{SILENCE_NS, Video};
-use crate::hints::{Action, Advice};
+use crate::hints::{Action, Advice, RENEWED};
 use crate::remedies::{Adviser, Case};
 use crate::report::{FiveTuple, LossSource, Routed};
 use crate::units::{Bitrate, LossRatio};
 
 /// The most flows that have a hint at once. Further ones get none.
 pub const MAX_PLANS: usize = 16_384;
+
+/// Long enough for snapshots to recognise every video that is running.
+const DISCOVERY_NS: u64 = 5 * SECOND_NS;
 
 pub struct Planner {
     policy: RoutingPolicy,
@@ -32,6 +37,8 @@ pub struct Planner {
     plans: BTreeMap<FiveTuple, Plan>,
     previous: Round,
     advice: Vec<Advice>,
+    /// Until then, a video without a plan was running before the planner was.
+    keeps_routes_until_ns: u64,
     /// How often a flow got no hint because of [`MAX_PLANS`].
     pub refusals: u64,
 }
@@ -47,8 +54,39 @@ impl Planner {
             plans: BTreeMap::new(),
             previous: Round::default(),
             advice: Vec::new(),
+            keeps_routes_until_ns: 0,
             refusals: 0,
         }
+    }
+
+    /// Nothing is known of the routes yet, so such videos are hinted to stay where they are.
+    pub const fn expect_running_videos(&mut self, now_ns: u64) {
+        self.keeps_routes_until_ns = now_ns + DISCOVERY_NS;
+    }
+
+    /// Keeps its hints and measurements unless the routes have changed their names or hops.
+    pub fn reconfigure(
+        &mut self,
+        config: &Config,
+        topology: Topology,
+        adviser: Arc<Adviser>,
+        now_ns: u64,
+    ) {
+        if self.topology().has_shape_of(&topology) {
+            self.network.topology = topology;
+        } else {
+            for flow in self.plans.keys().copied().collect::<Vec<_>>() {
+                self.withdraw(&flow, "the routes have changed");
+            }
+            (self.network, self.previous) = (Network::new(topology), Round::default());
+            self.expect_running_videos(now_ns);
+        }
+        (self.policy, self.model, self.adviser) = (config.routing, config.model, adviser);
+        self.rules.clone_from(&config.video);
+    }
+
+    pub const fn has_read(&self) -> bool {
+        !self.previous.during.is_empty()
     }
 
     pub const fn topology(&self) -> &Topology {
@@ -76,7 +114,7 @@ impl Planner {
     /// Stage 0: a probable video has just arrived.
     pub fn arrive(&mut self, flow: FiveTuple, now_ns: u64) {
         if !self.has_plan(&flow) {
-            self.place(flow, Nature::Tentative, self.policy.assumed_bitrate.0, now_ns);
+            self.place(flow, Nature::Tentative, self.policy.assumed_bitrate.0, None, now_ns);
         }
     }
 
@@ -94,7 +132,7 @@ impl Planner {
     /// Stage 1. `rate_bps` is what the video takes at the IP layer.
     pub fn first_stage(&mut self, flow: FiveTuple, video: Video, rate_bps: f64, now_ns: u64) {
         if !self.is_settled(&flow) {
-            self.place(flow, Nature::Video(video), rate_bps, now_ns);
+            self.place(flow, Nature::Video(video), rate_bps, None, now_ns);
         }
     }
 
@@ -105,7 +143,15 @@ impl Planner {
         }
     }
 
-    fn place(&mut self, flow: FiveTuple, nature: Nature, rate_bps: f64, now_ns: u64) {
+    /// On the best route, or on the `present` one unless that is broken.
+    fn place(
+        &mut self,
+        flow: FiveTuple,
+        nature: Nature,
+        rate_bps: f64,
+        present: Option<usize>,
+        now_ns: u64,
+    ) {
         let earlier = self.plans.remove(&flow);
         if let Some(earlier) = &earlier {
             self.network.cancel(earlier.booking);
@@ -121,15 +167,22 @@ impl Planner {
             now_ns,
         );
         let prospects = self.prospects(&flow, &plan);
-        let Some(best) =
+        let kept = prospects.iter().find(|prospect| {
+            Some(prospect.route) == present && prospect.standing != Standing::Broken
+        });
+        let Some(best) = kept.or_else(|| {
             choice::best(prospects.iter(), earlier.map(|earlier| earlier.booking.route), rate_bps)
-        else {
+        }) else {
             return;
         };
         plan.booking.route = best.route;
         plan.score(&self.network, &self.model, now_ns);
         let stage = u8::from(!matches!(nature, Nature::Tentative));
-        self.advise(&flow, &mut plan, stage, &prospects, reason_for(best, nature), now_ns);
+        let reason = kept.map_or_else(
+            || reason_for(best, nature),
+            |_| "it was running on this route already".into(),
+        );
+        self.advise(&flow, &mut plan, stage, &prospects, reason, now_ns);
         self.network.book(plan.booking);
         self.plans.insert(flow, plan);
     }
@@ -196,11 +249,30 @@ impl Planner {
             }
             match seen.video {
                 Some(video) => {
-                    self.first_stage(flow, video, seen.rate_bps.max(video.bitrate.0), now_ns);
+                    let present = self
+                        .present_route(&flow, seen)
+                        .filter(|_| now_ns < self.keeps_routes_until_ns);
+                    self.place(
+                        flow,
+                        Nature::Video(video),
+                        seen.rate_bps.max(video.bitrate.0),
+                        present,
+                        now_ns,
+                    );
                 }
-                None => self.place(flow, Nature::Bulk, seen.rate_bps, now_ns),
+                None => self.place(flow, Nature::Bulk, seen.rate_bps, None, now_ns),
             }
         }
+    }
+
+    /// Unknown where routes start alike.
+    fn present_route(&self, flow: &FiveTuple, seen: &LocalFlow) -> Option<usize> {
+        let is_taken = |&route: &usize| {
+            seen.leaves_by
+                .iter()
+                .any(|&(place, _)| place == self.topology().routes[route].first_place)
+        };
+        self.topology().routes_to(flow.dst).filter(is_taken).exactly_one().ok()
     }
 
     /// Videos whose arrival was missed or that were recognised late, and large flows.
@@ -215,8 +287,8 @@ impl Planner {
     fn review(&mut self, flow: FiveTuple, seen: Option<&LocalFlow>, now_ns: u64) {
         let Some(mut plan) = self.plans.remove(&flow) else { return };
         self.network.cancel(plan.booking);
-        let least_bps =
-            if matches!(plan.nature, Nature::Bulk) { self.policy.large_flow.0 / 10.0 } else { 0.0 };
+        let is_bulk = matches!(plan.nature, Nature::Bulk);
+        let least_bps = if is_bulk { self.policy.large_flow.0 / 10.0 } else { 0.0 };
         if let Some(seen) = seen.filter(|seen| seen.rate_bps > least_bps) {
             plan.active_ns = now_ns;
             // A flow's first snapshot covers only part of a second.
@@ -250,7 +322,7 @@ impl Planner {
             && plan.active_ns == now_ns
         {
             let stage = if plan.video().is_some() { 2 } else { 1 };
-            self.advise(&flow, &mut plan, stage, &prospects, "renewed".into(), now_ns);
+            self.advise(&flow, &mut plan, stage, &prospects, RENEWED.into(), now_ns);
         }
         let has_ended = now_ns - plan.active_ns > SILENCE_NS - SECOND_NS / 2;
         self.network.book(plan.booking);
@@ -258,7 +330,11 @@ impl Planner {
         if has_ended {
             self.withdraw(
                 &flow,
-                if seen.is_some() { "the flow is no longer large" } else { "the flow has ended" },
+                if is_bulk {
+                    "the flow has ended or is no longer large"
+                } else {
+                    "the flow has ended"
+                },
             );
         }
     }

@@ -3,7 +3,9 @@
 //! Two counters on two machines cannot be read at one instant. So senders are read before and
 //! after the receivers, and their difference is known to lie between two bounds, with no clock.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
+
+use foldhash::HashMap;
 
 use crate::peer::format::{AnchorReading, Detail, FlowReading};
 use crate::report::FiveTuple;

@@ -17,14 +17,14 @@ pub struct Place {
     pub side: Side,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Hop {
     pub from: usize,
     pub to: usize,
     pub capacity_bps: f64,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Route {
     pub name: Name,
     destinations: Vec<Prefix>,
@@ -40,7 +40,7 @@ impl Route {
 }
 
 /// Routes refer to hops and hops to places by index. Routes may share both.
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub struct Topology {
     pub places: Vec<Place>,
     pub hops: Vec<Hop>,
@@ -98,7 +98,7 @@ impl Topology {
                 site.node
             );
             ensure!(
-                config.interfaces.contains(&site.interface),
+                config.watches(&site.interface),
                 "{:?} is not among this agent's `interfaces`",
                 site.interface
             );
@@ -108,6 +108,15 @@ impl Topology {
             self.places.push(place);
             self.places.len() - 1
         }))
+    }
+
+    /// Whether only capacities and destinations differ, so that every index means the same.
+    pub fn has_shape_of(&self, other: &Self) -> bool {
+        let ends = |hop: &Hop| (hop.from, hop.to);
+        let course = |route: &Route| (route.name.clone(), route.hops.clone());
+        self.places == other.places
+            && self.hops.iter().map(ends).eq(other.hops.iter().map(ends))
+            && self.routes.iter().map(course).eq(other.routes.iter().map(course))
     }
 
     /// The routes that reach a destination.

@@ -50,6 +50,8 @@ pub struct Table<'a> {
     pub numbers: Numbers,
     lines: Lines<'a>,
     row: Row,
+    /// Whether a quoted cell may go on in the next line.
+    spans_lines: bool,
 }
 
 impl<'a> Table<'a> {
@@ -79,16 +81,17 @@ impl<'a> Table<'a> {
             return Err(io::Error::new(io::ErrorKind::InvalidData, bad));
         }
         let below = rows.split_off(at + 1);
-        let table = Self::under(rows.swap_remove(at), lines);
+        let table = Self { spans_lines: true, ..Self::under(rows.swap_remove(at), lines) };
         // What the first rows show of the decimal mark holds for the very first number too.
         below.iter().flat_map(|row| &row.names).for_each(|cell| drop(table.numbers.read(cell)));
         Ok(Some(table))
     }
 
-    /// For lines whose header has just been read.
+    /// For lines whose header has just been read. Each row is one line, so that a stray quote in
+    /// a log costs only its own.
     pub fn under(header: Header, lines: Lines<'a>) -> Self {
         let (numbers, row) = (Numbers::in_table(header.delimiter), Row::new(header.delimiter));
-        Self { header, numbers, lines, row }
+        Self { header, numbers, lines, row, spans_lines: false }
     }
 
     /// Moves on to the next row that is neither blank nor the header again, and gives its line.
@@ -101,6 +104,9 @@ impl<'a> Table<'a> {
             };
             let line = self.lines.number();
             let bad = |cause: String| Ok(Some(Err(BadRow { line, cause })));
+            if !is_whole && !self.spans_lines {
+                return bad("a quote is not closed".into());
+            }
             while !is_whole {
                 is_whole = match self.lines.read()? {
                     Some(Ok(more)) if self.row.quoted.len() < MAX_LINE_BYTES => {

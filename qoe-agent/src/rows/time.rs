@@ -8,8 +8,10 @@ use chrono::NaiveDate;
 use super::{Numbers, excerpt};
 
 const MICROS: i64 = 1_000_000;
-/// The year 3000. Later counts are in a smaller unit than seconds.
-const MAX_SECONDS: i64 = 32_503_680_000;
+/// The year 2200. Later counts are in a smaller unit than seconds.
+const MAX_SECONDS: i64 = 7_258_118_400;
+/// The years 2000 to 2100, as spreadsheets count days.
+const SPREADSHEET_DAYS: std::ops::Range<f64> = 36_526.0..73_051.0;
 const MONTHS: [&str; 12] =
     ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"];
 const WEEKDAYS: [&str; 7] = ["mon", "tue", "wed", "thu", "fri", "sat", "sun"];
@@ -42,6 +44,20 @@ impl Timestamp {
 
     /// Unix time, or a date and a time of day. One without a zone is in UTC.
     pub fn read(text: &str, numbers: &Numbers, order: Option<DateOrder>) -> Result<Self, String> {
+        if text.len() == 14
+            && text.starts_with("20")
+            && text.bytes().all(|byte| byte.is_ascii_digit())
+        {
+            return Self::read(&format!("{}T{}", &text[..8], &text[8..]), numbers, order);
+        }
+        let has_day_fraction = text.len() >= 10 && matches!(text.as_bytes()[5], b'.' | b',');
+        if has_day_fraction && numbers.read(text).is_ok_and(|days| SPREADSHEET_DAYS.contains(&days))
+        {
+            return Err(format!(
+                "{} looks like a spreadsheet's count of days; format the column as a date and time",
+                excerpt(text)
+            ));
+        }
         let micros = if text.contains(':') || text.get(8..9) == Some("T") {
             Parts::of(text).map(|parts| parts.micros(text, order)).transpose()?.flatten()
         } else {
@@ -119,6 +135,9 @@ impl<'a> Parts<'a> {
             } else if first.is_ascii_alphabetic() {
                 len = run(u8::is_ascii_alphabetic);
                 parts.add_word(&rest[..len])?;
+            } else if first.is_alphabetic() && !"年月日년월일".contains(first) {
+                // It may say "afternoon".
+                return None;
             } else {
                 len = first.len_utf8();
             }
@@ -236,6 +255,7 @@ mod tests {
             "2026-12-20 11:30:05-05",
             "2026/12/20 16:30:05 UTC",
             "20261220T163005Z",
+            "20261220163005",
             "20.12.2026 16:30:05",
             "20/12/26 16:30:05",
             "12/20/2026 4:30:05 PM",
@@ -252,11 +272,19 @@ mod tests {
 
     #[test]
     fn doubt_is_an_error() {
-        for text in
-            ["", "-1", "1e30", "16:30:05", "2026-12-20", "2026-02-30 01:00", "2026-12-20 16:30 CST"]
-        {
+        for text in [
+            "",
+            "-1",
+            "1e30",
+            "16:30:05",
+            "2026-12-20",
+            "2026-02-30 01:00",
+            "2026-12-20 16:30 CST",
+            "2026/12/20 下午4:30",
+        ] {
             assert!(read(text, None).unwrap_err().contains("is not a time"), "{text}");
         }
+        assert!(read("46376,50004630", None).unwrap_err().contains("spreadsheet"));
         assert!(read("01/02/2026 00:00", None).unwrap_err().contains("--date-order"));
         assert_eq!(read("01/02/2026 00:00", Some(DateOrder::Dmy)).unwrap(), "2026-02-01T00:00:00Z");
         assert_eq!(read("01/02/2026 00:00", Some(DateOrder::Mdy)).unwrap(), "2026-01-02T00:00:00Z");

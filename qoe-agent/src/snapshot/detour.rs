@@ -1,7 +1,6 @@
 //! Tells a stream that went through another interface for a while from one that lost packets.
 
-use std::collections::HashMap;
-
+use foldhash::HashMap;
 use qoe_common::key::StreamKey;
 use qoe_common::media::StreamState;
 use qoe_common::media::sequence::SequenceCounts;
@@ -74,7 +73,7 @@ pub fn notice<'a>(
     if !streams.iter().any(|(_, _, progress)| has_stopped(progress) || progress.newly_lost() != 0) {
         return;
     }
-    let mut groups = HashMap::<_, Vec<_>>::new();
+    let mut groups = HashMap::<_, Vec<_>>::default();
     for (position, key, progress) in streams {
         let identity = (FiveTuple::from(&key.flow), key.flow.point().direction, key.carriage);
         groups.entry(identity).or_default().push((position, progress));

@@ -1,39 +1,62 @@
 //! Reads the flow table and expires its idle entries, without losing a count.
 
-use std::cmp::Reverse;
-use std::collections::{BTreeMap, BinaryHeap};
+use std::collections::BTreeMap;
+use std::sync::Arc;
 
-use qoe_common::count::{FlowCounters, FlowSlot};
-use qoe_common::key::{FlowKey, Point};
+use qoe_common::count::FlowSlot;
+use qoe_common::key::{Direction, FlowKey, Point};
+use qoe_common::media::marks;
 use qoe_common::table::{Reader, Table};
 
-use super::tables::MappedTable;
-use crate::report::{Count, FlowCount, PointTotals, Report};
+use super::MustEnd;
+use super::leaders::Leaders;
+use super::tables::Tables;
+use crate::report::{Count, FiveTuple, FlowCount, PointTotals, Report};
 
-type FlowTable = MappedTable<5, FlowCounters>;
+const MILLISECOND_NS: u64 = 1_000_000;
+/// The flows of an egress by which a hop's loss is measured.
+const BUSIEST_LEN: usize = 32;
 
-/// What the reader remembers of a slot. Zero until the slot's flow is first seen, so that the
-/// allocator can hand out untouched pages: `[bytes, packets, last activity, recent bytes]`.
-type Memory = [u64; 4];
+/// What a pass over the table picks out, so that nothing else has to walk all flows.
+#[derive(Clone, Copy)]
+pub struct Interests {
+    pub idle_timeout_ms: u64,
+    pub heaviest_len: usize,
+    /// From so many new bytes a flow is in `Report::large`.
+    pub large_bytes: u64,
+    pub lists_ended: bool,
+}
 
 pub struct FlowReader {
-    memories: Vec<Memory>,
+    pub interests: Interests,
+    /// The last report's flows. They are all that is remembered from pass to pass.
+    previous: Arc<Vec<FlowCount>>,
+    /// Those of the report before, whose memory the next may reuse.
+    spare: Arc<Vec<FlowCount>>,
+    previous_ms: u64,
     /// Slots retired in the previous pass, and whether each was a twin of a flow that lives on.
     retired: Vec<(u32, bool)>,
-    ended: BTreeMap<Point, PointTotals>,
-    idle_timeout_ns: u64,
-    heaviest_len: usize,
+    /// Where each point's totals are in `ended`.
+    points: BTreeMap<Point, u32>,
+    ended: Vec<PointTotals>,
+    /// Places in `ended` whose point is no more.
+    vacant: Vec<u32>,
+    ended_flows: Vec<FlowCount>,
 }
 
 impl FlowReader {
-    pub fn new(table: &FlowTable, idle_timeout_ns: u64, heaviest_len: usize) -> Self {
-        let memories = vec![Memory::default(); table.slots() as usize];
+    pub fn new(interests: Interests) -> Self {
+        let (previous, spare) = Default::default();
         Self {
-            memories,
+            interests,
+            previous,
+            spare,
+            previous_ms: 0,
             retired: Vec::new(),
-            ended: BTreeMap::new(),
-            idle_timeout_ns,
-            heaviest_len,
+            points: BTreeMap::new(),
+            ended: Vec::new(),
+            vacant: Vec::new(),
+            ended_flows: Vec::new(),
         }
     }
 
@@ -43,147 +66,245 @@ impl FlowReader {
 
     /// Fills in the report's flows and totals. Every packet that was running during the previous
     /// call must have finished.
-    pub fn read(&mut self, table: &FlowTable, now_ns: u64, report: &mut Report) {
-        self.release_retired(table);
-        self.adopt_new(table, now_ns);
-
-        let mut heaviest = BinaryHeap::with_capacity(self.heaviest_len + 1);
-        report.flows.reserve(table.occupied() as usize);
-        for (position, slot) in table.entries() {
-            let [bytes, packets, active_ns, recent_bytes] = &mut self.memories[position as usize];
-            if *active_ns == 0 {
-                continue;
-            }
+    pub fn read(
+        &mut self,
+        tables: &Tables,
+        now_ns: u64,
+        must_end: MustEnd<'_>,
+        report: &mut Report,
+    ) {
+        self.release_retired(tables);
+        let now_ms = now_ns / MILLISECOND_NS;
+        let elapsed_ms = u32::try_from(now_ms - std::mem::replace(&mut self.previous_ms, now_ms))
+            .unwrap_or(u32::MAX);
+        let previous = std::mem::take(&mut self.previous);
+        let mut pass = Pass::new(self.interests, self.buffer(tables.flows.occupied() as usize));
+        let mut known = previous.iter().peekable();
+        for (position, slot) in tables.flows.entries() {
+            let mut flow = match known.next_if(|flow| flow.position == position) {
+                Some(flow) => {
+                    FlowCount { idle_ms: flow.idle_ms.saturating_add(elapsed_ms), ..*flow }
+                }
+                None if !slot.is_live() => continue,
+                None if is_twin(tables, position, slot, [&previous, &pass.flows]) => {
+                    let twin = self.adopt(position, slot);
+                    self.retire(tables, twin, slot, true);
+                    continue;
+                }
+                None => self.adopt(position, slot),
+            };
             let count = Count { packets: slot.value.packets.get(), bytes: slot.value.bytes.get() };
-            if count.packets != *packets {
-                *active_ns = now_ns;
-            } else if now_ns.saturating_sub(*active_ns) >= self.idle_timeout_ns {
-                self.retire(table, position, slot, false);
-                continue;
+            if count.packets != flow.count.packets {
+                flow.idle_ms = 0;
             }
-            let new_bytes = count.bytes.wrapping_sub(*bytes);
-            // A quarter fades each second, which keeps the ranking and its series steady.
-            *recent_bytes = *recent_bytes - *recent_bytes / 4 + new_bytes;
-            (*packets, *bytes) = (count.packets, count.bytes);
-
-            let rank = Reverse((*recent_bytes, report.flows.len()));
-            if heaviest.len() < self.heaviest_len {
-                heaviest.push(rank);
-            } else if let Some(mut lightest) =
-                heaviest.peek_mut().filter(|lightest| rank.0.0 > lightest.0.0)
+            if u64::from(flow.idle_ms) >= self.interests.idle_timeout_ms
+                || must_end.is_some_and(|must_end| must_end(&flow.key))
             {
-                *lightest = rank;
-            }
-            report.flows.push(FlowCount {
-                key: FlowKey::from_table_key(&slot.key()),
-                count,
-                new_bytes,
-                position,
-            });
-        }
-        report.heaviest =
-            heaviest.into_sorted_vec().into_iter().map(|Reverse((_, index))| index).collect();
-
-        report.points.clone_from(&self.ended);
-        for flow in &report.flows {
-            let totals = report.points.entry(flow.key.point()).or_default();
-            totals.in_live_flows += flow.count;
-            totals.live_flows += 1;
-        }
-    }
-
-    /// Takes up the slots filled since the last pass, and retires those that repeat a known flow.
-    fn adopt_new(&mut self, table: &FlowTable, now_ns: u64) {
-        for (position, slot) in table.entries() {
-            if self.is_adopted(position) || !slot.is_live() {
+                self.retire(tables, flow, slot, false);
                 continue;
             }
-            if self.owner(table, slot).is_some() {
-                self.retire(table, position, slot, true);
-            } else {
-                self.memories[position as usize] = [0, 0, now_ns.max(1), 0];
-            }
+            flow.new_bytes = count.bytes.wrapping_sub(flow.count.bytes);
+            // A quarter fades each second, which keeps the ranking and its series steady.
+            flow.recent_bytes = flow.recent_bytes * 0.75 + flow.new_bytes as f32;
+            flow.count = count;
+            pass.add(flow);
+        }
+        pass.finish(self, report);
+        report.ended = std::mem::take(&mut self.ended_flows);
+        (self.spare, self.previous) = (previous, Arc::clone(&report.flows));
+    }
+
+    /// Fresh memory would cost a page fault for every 46 flows.
+    fn buffer(&mut self, len: usize) -> Vec<FlowCount> {
+        let mut flows = Arc::into_inner(std::mem::take(&mut self.spare)).unwrap_or_default();
+        flows.clear();
+        flows.shrink_to(2 * len);
+        flows.reserve_exact(len + len / 16);
+        flows
+    }
+
+    fn adopt(&mut self, position: u32, slot: &FlowSlot) -> FlowCount {
+        let key = FlowKey::from_table_key(&slot.key());
+        let point_index = self.point_index(key.point());
+        FlowCount {
+            key,
+            count: Count::default(),
+            new_bytes: 0,
+            position,
+            point_index,
+            idle_ms: 0,
+            recent_bytes: 0.0,
         }
     }
 
-    fn is_adopted(&self, position: u32) -> bool {
-        let [_, _, active_ns, _] = self.memories[position as usize];
-        active_ns != 0
+    fn point_index(&mut self, point: Point) -> u32 {
+        *self.points.entry(point).or_insert_with(|| {
+            self.vacant.pop().unwrap_or_else(|| {
+                self.ended.push(PointTotals::default());
+                self.ended.len() as u32 - 1
+            })
+        })
     }
 
-    /// The adopted slot that has the same key.
-    fn owner<'a>(&self, table: &'a FlowTable, slot: &FlowSlot) -> Option<&'a FlowSlot> {
-        let key = slot.key();
-        table
-            .slot(table.holders(key, table.hash(&key)).find(|&position| self.is_adopted(position))?)
+    pub fn forget(&mut self, point: Point) -> PointTotals {
+        let index = self.points.remove(&point);
+        self.vacant.extend(index);
+        index.map(|index| std::mem::take(&mut self.ended[index as usize])).unwrap_or_default()
     }
 
-    fn retire(&mut self, table: &FlowTable, position: u32, slot: &FlowSlot, is_twin: bool) {
-        table.retire(slot);
-        self.memories[position as usize] = Memory::default();
-        self.retired.push((position, is_twin));
-        self.drain(table, slot, is_twin);
-        if !is_twin {
-            self.ended_at(slot).ended_flows += 1;
-        }
+    fn retire(&mut self, tables: &Tables, flow: FlowCount, slot: &FlowSlot, is_twin: bool) {
+        tables.flows.retire(slot);
+        self.retired.push((flow.position, is_twin));
+        self.drain(tables, flow, slot, is_twin);
+        self.ended[flow.point_index as usize].ended_flows += u64::from(!is_twin);
     }
 
-    fn release_retired(&mut self, table: &FlowTable) {
+    fn release_retired(&mut self, tables: &Tables) {
         for (position, is_twin) in std::mem::take(&mut self.retired) {
-            if let Some(slot) = table.slot(position) {
+            if let Some(slot) = tables.flows.slot(position) {
                 // Packets that found the slot just before it was retired have added to it since.
-                self.drain(table, slot, is_twin);
-                table.release(position, table.hash(&slot.key()));
+                if slot.value.packets.get() | slot.value.bytes.get() != 0 {
+                    let stragglers = self.adopt(position, slot);
+                    self.drain(tables, stragglers, slot, is_twin);
+                }
+                tables.unmark(slot, marks::URGENT);
+                tables.flows.release(position, tables.flows.hash(&slot.key()));
             }
         }
     }
 
     /// Moves a retired slot's counts to its twin, or to the totals of ended flows.
-    fn drain(&mut self, table: &FlowTable, slot: &FlowSlot, is_twin: bool) {
+    fn drain(&mut self, tables: &Tables, flow: FlowCount, slot: &FlowSlot, is_twin: bool) {
         let count = Count { packets: slot.value.packets.get(), bytes: slot.value.bytes.get() };
         slot.value.packets.add(count.packets.wrapping_neg());
         slot.value.bytes.add(count.bytes.wrapping_neg());
-        if let Some(owner) = is_twin.then(|| self.owner(table, slot)).flatten() {
+        let key = slot.key();
+        if let Some(owner) =
+            is_twin.then(|| tables.flows.find(&key, tables.flows.hash(&key))).flatten()
+        {
             owner.value.packets.add(count.packets);
             owner.value.bytes.add(count.bytes);
         } else {
-            self.ended_at(slot).in_ended_flows += count;
+            self.ended[flow.point_index as usize].in_ended_flows += count;
+            self.ended_flows
+                .extend(self.interests.lists_ended.then_some(FlowCount { count, ..flow }));
+        }
+    }
+}
+
+/// Whether another slot has the same key, and is in one of these lists.
+fn is_twin(tables: &Tables, position: u32, slot: &FlowSlot, lists: [&[FlowCount]; 2]) -> bool {
+    let key = slot.key();
+    let is_listed = |other: u32| {
+        lists.iter().any(|flows| flows.binary_search_by_key(&other, |flow| flow.position).is_ok())
+    };
+    tables
+        .flows
+        .holders(key, tables.flows.hash(&key))
+        .any(|other| other != position && is_listed(other))
+}
+
+/// Gathers one report's flows.
+struct Pass {
+    flows: Vec<FlowCount>,
+    heaviest: Leaders,
+    large: Vec<usize>,
+    large_bytes: u64,
+    /// By point: the live flows, their counts, and the busiest.
+    points: Vec<(u64, Count, Leaders)>,
+}
+
+impl Pass {
+    fn new(interests: Interests, flows: Vec<FlowCount>) -> Self {
+        let heaviest = Leaders::new(interests.heaviest_len, 0);
+        Self {
+            flows,
+            heaviest,
+            large: Vec::new(),
+            large_bytes: interests.large_bytes,
+            points: Vec::new(),
         }
     }
 
-    fn ended_at(&mut self, slot: &FlowSlot) -> &mut PointTotals {
-        self.ended.entry(FlowKey::from_table_key(&slot.key()).point()).or_default()
+    #[inline]
+    fn add(&mut self, flow: FlowCount) {
+        let (index, point_index) = (self.flows.len(), flow.point_index as usize);
+        if point_index >= self.points.len() {
+            self.points.resize_with(point_index + 1, || {
+                (0, Count::default(), Leaders::new(BUSIEST_LEN, 1))
+            });
+        }
+        let (live_flows, count, busiest) = &mut self.points[point_index];
+        *live_flows += 1;
+        *count += flow.count;
+        if busiest.admits(flow.new_bytes)
+            && flow.key.point().direction == Direction::Egress
+            && FiveTuple::from(&flow.key).is_routed_unicast()
+        {
+            busiest.add(flow.new_bytes, index);
+        }
+        // The bits of positive floats sort as the floats do.
+        let weight = flow.recent_bytes.to_bits().into();
+        if self.heaviest.admits(weight) {
+            self.heaviest.add(weight, index);
+        }
+        if flow.new_bytes >= self.large_bytes {
+            self.large.push(index);
+        }
+        self.flows.push(flow);
+    }
+
+    fn finish(self, reader: &FlowReader, report: &mut Report) {
+        let mut live: Vec<_> = self.points.into_iter().map(Some).collect();
+        for (&point, &index) in &reader.points {
+            let mut totals = reader.ended[index as usize];
+            if let Some((flows, count, busiest)) =
+                live.get_mut(index as usize).and_then(Option::take)
+            {
+                (totals.live_flows, totals.in_live_flows) = (flows, count);
+                let tuples = busiest
+                    .into_indexes()
+                    .into_iter()
+                    .map(|index| FiveTuple::from(&self.flows[index].key));
+                report.busiest.insert(point, tuples.collect());
+            }
+            report.points.insert(point, totals);
+        }
+        (report.heaviest, report.large) = (self.heaviest.into_indexes(), self.large);
+        report.flows = Arc::new(self.flows);
     }
 }
 
 #[cfg(test)]
 mod tests {
-    use qoe_common::key::Direction;
-
     use super::*;
-    use crate::snapshot::Tables;
 
     const POINT: Point = Point { interface: 1, direction: Direction::Ingress };
     const TIMEOUT: u64 = 30;
 
     struct Bench {
-        table: FlowTable,
+        table: Tables,
         reader: FlowReader,
     }
 
     fn bench(capacity: u32) -> Bench {
-        let table = Tables::anonymous(capacity, 1).unwrap().flows;
-        Bench { reader: FlowReader::new(&table, TIMEOUT, 2), table }
+        let interests = Interests {
+            idle_timeout_ms: TIMEOUT,
+            heaviest_len: 2,
+            large_bytes: 300,
+            lists_ended: true,
+        };
+        Bench { reader: FlowReader::new(interests), table: Tables::anonymous(capacity, 1).unwrap() }
     }
 
-    fn insert(table: &FlowTable, flow: u64) -> Option<&FlowSlot> {
+    fn insert(table: &Tables, flow: u64) -> Option<&FlowSlot> {
         let key = FlowKey::ipv4(POINT, flow).to_table_key();
-        table.insert(&key, table.hash(&key))
+        table.flows.insert(&key, table.flows.hash(&key))
     }
 
-    fn find(table: &FlowTable, flow: u64) -> Option<&FlowSlot> {
+    fn find(table: &Tables, flow: u64) -> Option<&FlowSlot> {
         let key = FlowKey::ipv4(POINT, flow).to_table_key();
-        table.find(&key, table.hash(&key))
+        table.flows.find(&key, table.flows.hash(&key))
     }
 
     fn add(slot: Option<&FlowSlot>, packets: u64) {
@@ -191,9 +312,9 @@ mod tests {
         slot.unwrap().value.bytes.add(packets * 100);
     }
 
-    fn read(reader: &mut FlowReader, table: &FlowTable, now: u64) -> Report {
+    fn read(reader: &mut FlowReader, table: &Tables, now_ms: u64) -> Report {
         let mut report = Report::default();
-        reader.read(table, now, &mut report);
+        reader.read(table, now_ms * MILLISECOND_NS, None, &mut report);
         report
     }
 
@@ -207,25 +328,33 @@ mod tests {
         add(found_in_time, 1);
         let totals = read(&mut reader, &table, 2 + TIMEOUT).points[&POINT];
         assert_eq!((totals.total(), totals.ended_flows), (Count { packets: 6, bytes: 600 }, 1));
-        assert_eq!(table.occupied(), 0);
+        assert_eq!(table.flows.occupied(), 0);
     }
 
     #[test]
     fn twins_become_one_flow() {
         let Bench { table, mut reader } = bench(8);
         let twins = [insert(&table, 1), insert(&table, 1)];
-        for (now, packets) in [(1, 2), (2, 4)] {
+        for now in 1..=2 {
             for twin in twins {
                 add(twin, 1);
             }
             let report = read(&mut reader, &table, now);
-            assert_eq!(
-                report.flows.iter().map(|flow| flow.count.packets).collect::<Vec<_>>(),
-                [packets]
-            );
-            assert_eq!(report.points[&POINT].ended_flows, 0);
+            assert_eq!((report.flows.len(), report.points[&POINT].ended_flows), (1, 0));
         }
-        assert_eq!(table.occupied(), 1);
+        assert_eq!(read(&mut reader, &table, 3).flows[0].count.packets, 4);
+        assert_eq!(table.flows.occupied(), 1);
+    }
+
+    #[test]
+    fn an_urgent_mark_holds_back_batching_only_while_its_flow_lives() {
+        let Bench { table, mut reader } = bench(8);
+        let (key, slot) = (FlowKey::ipv4(POINT, 1), insert(&table, 1).unwrap());
+        let urgent = table.haste[0].urgent(table.flows.hash(&key.to_table_key()));
+        (0..2).for_each(|_| table.ask_for_anchors(&key, slot, 0));
+        assert_eq!(urgent.get(), 1);
+        (1..=3).for_each(|step| drop(read(&mut reader, &table, step * TIMEOUT)));
+        assert_eq!(urgent.get(), 0);
     }
 
     #[test]
@@ -239,7 +368,7 @@ mod tests {
                 (0..500).for_each(|flow| add(find(&table, flow), 1));
                 read(&mut reader, &table, (round * 3 + step) * TIMEOUT);
             }
-            assert_eq!(table.occupied(), 500);
+            assert_eq!(table.flows.occupied(), 500);
         }
     }
 
@@ -250,6 +379,6 @@ mod tests {
         let report = read(&mut reader, &table, 1);
         let packets: Vec<_> =
             report.heaviest.iter().map(|&index| report.flows[index].count.packets).collect();
-        assert_eq!(packets, [5, 4]);
+        assert_eq!((packets, report.large.len()), (vec![5, 4], 3));
     }
 }

@@ -1,66 +1,67 @@
-//! Takes a snapshot of the kernel's tables each second, and publishes its report.
+//! Takes a snapshot of the kernel's tables each second, and publishes its report. It owns the
+//! programs, so it also follows interfaces and puts a new configuration into the kernel.
 
-use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
+use qoe_common::key::FlowKey;
 use tokio::sync::watch;
 use tokio::time::sleep_until;
 
 use super::Monitor;
-use crate::config::Config;
+use crate::config::Rules;
 use crate::export::Instruments;
-use crate::kernel::links::{Interface, Netlink};
-use crate::kernel::{self, Kernel};
-use crate::remedies::Adviser;
-use crate::report::{Published, Report};
+use crate::ipfix::Feed;
+use crate::kernel::links::{LinkChanges, Netlink};
+use crate::kernel::{self, Kernel, Watchlist};
+use crate::report::{Links, Published, Report};
 use crate::routing::View;
+use crate::setup::{self, Setup, Setups};
 
 const TICK: Duration = Duration::from_secs(1);
 
 pub struct Snapshotter {
-    config: Config,
+    setup: Arc<Setup>,
+    setups: Setups,
+    /// The rules, when they have changed since the last snapshot.
+    new_rules: Option<Rules>,
+    watchlist: Watchlist,
     kernel: Kernel,
     monitor: Monitor,
-    interface_names: Arc<BTreeMap<u32, String>>,
     instruments: Instruments,
     routing: watch::Receiver<Arc<View>>,
+    ipfix: Feed,
     publisher: watch::Sender<Arc<Published>>,
+    links: watch::Sender<Arc<Links>>,
 }
 
 impl Snapshotter {
     /// Takes the first snapshot.
     pub fn new(
         kernel: Kernel,
-        interfaces: &[Interface],
-        config: Config,
-        adviser: Arc<Adviser>,
+        watchlist: Watchlist,
+        setups: Setups,
         instruments: Instruments,
         routing: watch::Receiver<Arc<View>>,
+        ipfix: Feed,
     ) -> Result<Self> {
-        let nothing_yet = Published::new(
-            Report::default(),
-            Instant::now(),
-            BTreeMap::new(),
-            BTreeSet::new(),
-            None,
-        );
+        let setup = Arc::clone(&setups.borrow());
+        let nothing_yet = Published::new(Report::default(), Instant::now(), Arc::default(), None);
         let mut snapshotter = Self {
-            monitor: Monitor::live(&kernel.tables, &config, adviser),
-            interface_names: Arc::new(
-                interfaces
-                    .iter()
-                    .map(|interface| (interface.index, interface.name.clone()))
-                    .collect(),
-            ),
+            monitor: Monitor::live(&setup.config, Arc::clone(&setup.adviser)),
             publisher: watch::Sender::new(Arc::new(nothing_yet)),
-            config,
+            links: watch::Sender::new(watchlist.links(&setup.config).into()),
+            setup,
+            setups,
+            new_rules: None,
+            watchlist,
             kernel,
             instruments,
             routing,
+            ipfix,
         };
-        snapshotter.snapshot(interfaces)?;
+        snapshotter.snapshot()?;
         Ok(snapshotter)
     }
 
@@ -68,59 +69,102 @@ impl Snapshotter {
         self.publisher.subscribe()
     }
 
+    /// Follows changes at once, without waiting for a snapshot.
+    pub fn links(&self) -> watch::Receiver<Arc<Links>> {
+        self.links.subscribe()
+    }
+
     /// Blocks its thread at times, so it needs one of its own. Dropping it detaches the programs.
     pub async fn run(mut self) -> Result<()> {
-        let netlink = Netlink::connect()?;
-        let mut due = Instant::now() + TICK;
+        let (netlink, mut changes) = (Netlink::connect()?, LinkChanges::listen()?);
+        // Something may have changed before anyone listened.
+        let (mut due, mut has_changed) = (Instant::now() + TICK, true);
         loop {
-            sleep_until(due.into()).await;
-            let mut present = Vec::new();
-            for &index in self.interface_names.keys() {
-                present.extend(netlink.get(index).await);
+            if has_changed {
+                // A list that changes while it is read fails, and is tried again at the next tick.
+                if let Ok(all) = netlink.list().await {
+                    self.watchlist.follow(&mut self.kernel, &all, &self.setup.config)?;
+                    self.links.send_replace(self.watchlist.links(&self.setup.config).into());
+                    has_changed = false;
+                }
             }
-            self.snapshot(&present)?;
-            if self.monitor.has_retired() {
-                kernel::wait_for_running_programs();
-            }
-            due += TICK;
-            // After a stall, go on from now rather than catch up with a burst of snapshots.
-            if due < Instant::now() {
-                self.instruments.late_snapshots.inc();
-                due = Instant::now() + TICK;
+            tokio::select! {
+                biased;
+                () = sleep_until(due.into()) => due = self.tick(due)?,
+                setup = setup::next(&mut self.setups) => {
+                    self.reconfigure(setup)?;
+                    has_changed = true;
+                }
+                () = changes.next() => has_changed = true,
             }
         }
     }
 
-    fn snapshot(&mut self, present: &[Interface]) -> Result<()> {
-        let (taken, now_ns) = (Instant::now(), kernel::now_ns());
-        self.monitor.sample_streams(&self.kernel.tables, now_ns, &self.config);
-        let mut report = self.monitor.report(&self.kernel.tables, now_ns);
-        report.interface_names = Arc::clone(&self.interface_names);
-        report.routed = Arc::clone(&self.routing.borrow().routed);
-        for &point in self.kernel.hooks.keys() {
-            report.points.entry(point).or_default().unaccounted = self.kernel.unaccounted(point)?;
+    /// Gives the time of the next.
+    fn tick(&mut self, due: Instant) -> Result<Instant> {
+        let published = self.snapshot()?;
+        if self.setup.collector.is_some() {
+            self.ipfix.offer(published);
         }
+        if self.monitor.has_retired() {
+            kernel::wait_for_running_programs();
+        }
+        if due + TICK >= Instant::now() {
+            return Ok(due + TICK);
+        }
+        // After a stall, go on from now rather than catch up with a burst of snapshots.
+        self.instruments.late_snapshots.inc();
+        Ok(Instant::now() + TICK)
+    }
+
+    fn reconfigure(&mut self, setup: Arc<Setup>) -> Result<()> {
+        self.kernel.configure(&setup.config, true)?;
+        self.monitor.reconfigure(&setup.config, Arc::clone(&setup.adviser));
+        self.watchlist.forgive();
+        let rules = setup.config.rules();
+        if rules != self.setup.config.rules() {
+            // From here on, every new flow gets the new marks.
+            kernel::wait_for_running_programs();
+            self.kernel.tables.mark_anew(&rules);
+            self.new_rules = Some(rules);
+        }
+        self.setup = setup;
+        Ok(())
+    }
+
+    fn snapshot(&mut self) -> Result<Arc<Published>> {
+        let (taken, now_ns, tables) = (Instant::now(), kernel::now_ns(), &self.kernel.tables);
+        let (ended, rules) = (self.watchlist.ended(), self.new_rules.take());
+        let must_end = |key: &FlowKey| {
+            ended.contains(&key.point().interface)
+                || rules.as_ref().is_some_and(|rules| rules.judge(key).is_none())
+        };
+        let must_end = (!ended.is_empty() || rules.is_some())
+            .then_some(&must_end as &dyn Fn(&FlowKey) -> bool);
+        self.monitor.sample_streams(tables, now_ns, &self.setup.config, must_end);
+        let mut report = self.monitor.report(tables, now_ns, must_end);
+        report.routed = Arc::clone(&self.routing.borrow().routed);
+        self.watchlist.complete(&mut report, &self.kernel, |point| self.monitor.forget(point))?;
         self.kernel.flush_log();
 
-        let has_carrier: BTreeMap<_, _> =
-            present.iter().map(|interface| (interface.index, interface.has_carrier)).collect();
-        let hooks = self
-            .kernel
-            .hooks
-            .iter()
-            .filter(|(point, _)| has_carrier.contains_key(&point.interface));
-        let hooks = hooks.map(|(&point, hook)| (point, hook.name())).collect();
-        let with_carrier =
-            has_carrier.into_iter().filter_map(|(index, has)| has.then_some(index)).collect();
-        let previous = Arc::clone(&self.publisher.borrow());
-        let published = Published::new(report, taken, hooks, with_carrier, Some(&previous));
-        if let Some(name) =
-            published.missing_interface().filter(|_| published.hooks.len() < previous.hooks.len())
-        {
-            log::warn!("{name}: the interface is gone; restart the agent once it is back");
+        let (previous, links) =
+            (Arc::clone(&self.publisher.borrow()), Arc::clone(&self.links.borrow()));
+        let published = Arc::new(Published::new(report, taken, links, Some(&previous)));
+        self.instruments.observe(&published.report, &previous.report, taken.elapsed());
+        self.publisher.send_replace(Arc::clone(&published));
+        Ok(published)
+    }
+}
+
+impl Drop for Snapshotter {
+    /// Ends every flow, so that the collector gets all that was counted.
+    fn drop(&mut self) {
+        if self.setup.collector.is_some() && !std::thread::panicking() {
+            let _ = self.watchlist.follow(&mut self.kernel, &[], &self.setup.config);
+            kernel::wait_for_running_programs();
+            if let Ok(published) = self.snapshot() {
+                self.ipfix.finish(published);
+            }
         }
-        self.instruments.observe(&published.report, taken.elapsed());
-        self.publisher.send_replace(Arc::new(published));
-        Ok(())
     }
 }

@@ -1,13 +1,13 @@
 //! Reads the stream table, and keeps an estimator for each stream in it.
 
-use std::collections::HashMap;
-
+use foldhash::HashMap;
 use qoe_common::SECOND_NS;
 use qoe_common::key::{Carriage, FlowKey, StreamKey};
 use qoe_common::media::{Stream, StreamSlot, StreamState, marks};
 use qoe_common::shared::zeroed;
 use qoe_common::table::{Reader, Table};
 
+use super::MustEnd;
 use super::detour::{self, Progress};
 use super::tables::{MappedTable, Tables};
 use crate::config::{Config, VideoRule};
@@ -58,13 +58,13 @@ pub enum Ended {
 pub struct StreamReader {
     tracked: HashMap<u32, Tracked>,
     retired: Vec<u32>,
-    ended: Ended,
+    pub ended: Ended,
     skipped: u64,
 }
 
 impl StreamReader {
     pub fn new(ended: Ended) -> Self {
-        Self { tracked: HashMap::new(), retired: Vec::new(), ended, skipped: 0 }
+        Self { tracked: HashMap::default(), retired: Vec::new(), ended, skipped: 0 }
     }
 
     pub fn has_retired(&self) -> bool {
@@ -76,7 +76,7 @@ impl StreamReader {
     }
 
     /// Every packet that was running during the previous call must have finished.
-    pub fn read(&mut self, tables: &Tables, now_ns: u64, config: &Config) {
+    pub fn read(&mut self, tables: &Tables, now_ns: u64, config: &Config, must_end: MustEnd<'_>) {
         let table = &tables.streams;
         self.release_retired(table);
         let live = table.entries().filter(|(_, slot)| slot.is_live());
@@ -99,9 +99,10 @@ impl StreamReader {
                 && now_ns.saturating_sub(wanted_ns) > ANCHOR_LEASE_NS
                 && let Some((_, flow)) = tables.flow(&tracked.key.flow)
             {
-                flow.unmark(marks::ANCHORED);
+                tables.unmark(flow, marks::ANCHORED);
             }
             if matches!(self.ended, Ended::Expires { after_ns } if now_ns.saturating_sub(state.traffic.last_arrival_ns) >= after_ns)
+                || must_end.is_some_and(|must_end| must_end(&tracked.key.flow))
             {
                 table.retire(slot);
                 self.tracked.remove(position);

@@ -2,17 +2,26 @@
 
 use std::io;
 
-use qoe_common::count::{FlowCounters, FlowSlot};
+use qoe_common::backlog::Haste;
+use qoe_common::count::{FlowCounters, FlowSlot, mark_urgent};
 use qoe_common::key::{Carriage, FlowKey, StreamKey};
 use qoe_common::media::{Stream, StreamState, marks};
 use qoe_common::shared::{Plain, Word64};
 use qoe_common::table::{Key, Reader, Seed, Shape, Slot, Table};
 
 use super::region::Region;
+use crate::config::Rules;
+use crate::kernel::Backlogs;
+
+/// From here on, flows no longer stay in a CPU's own caches.
+const CROWDED_FLOWS: u64 = 8192;
 
 pub struct Tables {
     pub flows: MappedTable<5, FlowCounters>,
     pub streams: MappedTable<6, Stream>,
+    pub haste: Region<Haste>,
+    /// `None` outside the kernel.
+    pub backlogs: Option<Backlogs>,
 }
 
 impl Tables {
@@ -25,11 +34,42 @@ impl Tables {
         positions.all(|other| other == position).then_some((position, self.flows.slot(position)?))
     }
 
+    /// Call before reading flows' counters. False if some may still be short of a batch.
+    pub fn settle(&self) -> bool {
+        self.backlogs.as_ref().is_none_or(Backlogs::settle)
+    }
+
+    /// Turns counting in batches on or off, to suit the number of flows.
+    pub(super) fn adapt_batching(&self) {
+        self.haste[0].is_crowded.set((self.flows.occupied() >= CROWDED_FLOWS).into());
+    }
+
+    /// Gives the flows that are in the table the marks that they would get now.
+    pub(super) fn mark_anew(&self, rules: &Rules) {
+        for (_, slot) in self.flows.entries().filter(|(_, slot)| slot.is_live()) {
+            let wanted = rules.judge(&FlowKey::from_table_key(&slot.key())).unwrap_or(0);
+            slot.unmark((marks::NAMED | marks::REQUESTS) & !wanted);
+            slot.add_mark(wanted);
+        }
+    }
+
+    /// Takes urgent marks off a flow, whose packets may then wait in batches again.
+    pub(super) fn unmark(&self, slot: &FlowSlot, marks: u32) {
+        for mark in [marks::MPEGTS, marks::ANCHORED] {
+            if slot.unmark(mark & marks) {
+                self.haste[0].urgent(self.flows.hash(&slot.key())).add(1u32.wrapping_neg());
+            }
+        }
+    }
+
     /// Starts or goes on recording a flow's anchors. The recording lapses unless this is repeated.
     pub fn ask_for_anchors(&self, flow: &FlowKey, slot: &FlowSlot, now_ns: u64) {
-        if slot.marks() & marks::ANCHORED == 0 {
-            slot.mark(marks::ANCHORED);
-        }
+        mark_urgent(
+            slot,
+            marks::ANCHORED,
+            self.haste.first(),
+            self.flows.hash(&flow.to_table_key()),
+        );
         let key = StreamKey::table_key(flow, Carriage::Datagrams);
         if let Some(stream) = self.streams.find(&key, self.streams.hash(&key)) {
             stream.value.asked_ns.set(now_ns);
@@ -48,6 +88,8 @@ impl Tables {
         Ok(Self {
             flows: MappedTable::anonymous(max_flows, seed)?,
             streams: MappedTable::anonymous(max_streams, seed)?,
+            haste: Region::anonymous(1)?,
+            backlogs: None,
         })
     }
 }

@@ -5,11 +5,13 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
 use qoe_lab::Namespace;
+use qoe_lab::http::post;
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 use serde_json::json;
 
-use crate::support::agent::{Agent, link, quiet_link, sum};
-use crate::support::media::rtp;
+use crate::support::agent::{Agent, Hook, inject, link, quiet_link, sum};
+use crate::support::frames::{IPV4, UDP, datagram, ethernet, ipv4, udp};
+use crate::support::media::{rtp, transport_stream};
 use crate::support::{assert_has, eventually_eq};
 
 const NOBODY: &str = "198.19.0.2";
@@ -139,4 +141,41 @@ fn a_stream_that_two_cpus_share_loses_nothing() {
     }
     let flow = agent.flow_where(|flow| flow["rtp"][0]["packets"] == sent);
     assert_has(&flow["rtp"][0], &json!({"lost": 0, "duplicates": 0, "restarts": 0}));
+}
+
+/// With this many flows, plain packets are counted in batches.
+#[test]
+#[ignore = "needs root"]
+fn in_a_crowded_table_no_packet_is_left_waiting_and_marked_flows_are_followed() {
+    let namespace = quiet_link();
+    let agent =
+        Agent::configured(&namespace, "interfaces = ['eth0']\n[[video]]\ndst_ports = [6000]");
+    inject(
+        &namespace,
+        Hook::Xdp,
+        &(10_000..20_000).map(|port| datagram(port, &[0; 8])).collect::<Vec<_>>(),
+    );
+    eventually_eq(|| agent.metric("qoe_flows", &[]), &10_000);
+    agent.await_snapshot();
+
+    // Datagrams that start inside a TS packet, and those of a named flow, look like any other.
+    let transport = transport_stream(0xe0, 40).concat();
+    let mut frames: Vec<_> = transport.chunks(1472).map(|chunk| datagram(1, chunk)).collect();
+    let named = |number: u8| ethernet(IPV4, &ipv4(UDP, &udp(2, 6000, &[number % 64; 100])));
+    frames.extend((0..50).map(named).chain((0..5).map(|_| datagram(3, &[0; 8]))));
+    inject(&namespace, Hook::Xdp, &frames);
+
+    let flow = json!({"protocol": 17, "src": "198.18.0.1", "src_port": 3, "dst": "198.18.2.2", "dst_port": 5004});
+    let named = json!({"protocol": 17, "src": "198.18.0.1", "src_port": 2, "dst": "198.18.2.2", "dst_port": 6000});
+    let flows = json!([{"flow": flow}, {"flow": named, "anchors": true}]);
+    let request = json!({"version": 1, "points": [{"interface": "eth0", "direction": "ingress", "flows": flows}]});
+    let (_, reply) = post(&namespace, 9871, "/v1/counters", &request.to_string()).unwrap();
+    let readings =
+        serde_json::from_str::<serde_json::Value>(&reply).unwrap()["points"][0]["flows"].take();
+    assert_eq!([&readings[0]["packets"], &readings[1]["anchors"]["datagrams"]], [5, 50]);
+
+    eventually_eq(|| agent.metric("qoe_packets_total", &[]), &(10_000 + frames.len() as u64));
+    let followed =
+        &agent.flow_where(|flow| flow["src_port"] == 1 && !flow["mpegts"].is_null())["mpegts"];
+    assert_has(followed, &json!({"packets": transport.len() / 188, "continuity_errors": 0}));
 }

@@ -85,7 +85,7 @@ fn every_metric_passes_promtool_and_is_documented() {
     let agent = Agent::configured(
         &network.edge_a,
         &format!(
-            "{}\n{tree}[webhook]\nurl = 'http://127.0.0.1:1'\n[mqoe]\nwindow = 1\nlateness = 0\ntop_bitrate = '4M'\n\
+            "{}\n{tree}[ipfix]\ncollector = '127.0.0.1:1'\n[webhook]\nurl = 'http://127.0.0.1:1'\n[mqoe]\nwindow = 1\nlateness = 0\ntop_bitrate = '4M'\n\
                   [[mqoe.service]]\nname = 'tv'\nservers = ['192.0.2.1']",
             TwoRoutes::HEAD_CONFIG
         ),

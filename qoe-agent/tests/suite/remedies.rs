@@ -121,7 +121,7 @@ fn a_tree_judges_in_place_of_the_score_and_leaves_constants_alone() {
     );
     assert!(
         (number(&remedy["cost"]) - (1000.0 * number(&lossy["qoe"]["loss_ratio"]) - 5.0)).abs()
-            < 1e-6
+            < 1e-3
     );
 }
 

@@ -9,6 +9,7 @@ use super::rtp::RtpHeader;
 use super::sequence::{MAX_DROPOUT, MAX_MISORDER};
 use super::{Stream, marks, update};
 use crate::SECOND_NS;
+use crate::count::mark_urgent;
 use crate::frame::Frame;
 use crate::host::{Event, Host};
 use crate::key::{Carriage, StreamKey};
@@ -36,7 +37,7 @@ plain_struct! {
 /// True if the packet's source has a stream now.
 #[inline(always)]
 pub fn admit_rtp(host: &impl Host, packet: &mut Packet) -> bool {
-    let Some(header) = RtpHeader::parse(&host.frame(), packet) else { return false };
+    let Some(header) = RtpHeader::parse(host, packet) else { return false };
     let key = StreamKey::table_key(&packet.key, Carriage::Rtp { ssrc: header.ssrc });
     let (hash, now_ns) = (host.hash(&key), host.now_ns());
     let Some(set) = host.sightings(set_index(hash)) else { return false };
@@ -113,8 +114,9 @@ pub fn admit_mpegts(host: &impl Host, packet: &mut Packet) -> bool {
         return false;
     }
     let flow = packet.key.to_table_key();
-    if let Some(slot) = host.flows().find(&flow, host.hash(&flow)) {
-        slot.mark(marks::MPEGTS);
+    let hash = host.hash(&flow);
+    if let Some(slot) = host.flows().find(&flow, hash) {
+        mark_urgent(slot, marks::MPEGTS, host.haste(), hash);
     }
     true
 }

@@ -11,7 +11,7 @@ use crate::host::Host;
 use crate::key::{Carriage, StreamKey};
 use crate::packet::Packet;
 use crate::shared::plain_struct;
-use crate::table::{Table, remix};
+use crate::table::Table;
 
 /// Slices of 67 ms.
 const SLICE_SHIFT: u32 = 26;
@@ -77,20 +77,26 @@ impl Anchors {
     }
 }
 
+/// Apart from the table's mixer, which may change.
+#[inline(always)]
+const fn mix(hash: u64) -> u64 {
+    (hash ^ hash >> 32).wrapping_add(1).wrapping_mul(0x9e37_79b9_7f4a_7c15)
+}
+
 /// Every agent must compute this alike: changing it needs a new version of the peer format.
 #[inline(always)]
 fn hash_payload(frame: &impl Frame, payload: Span) -> Option<u64> {
     let mut hash = u64::from(payload.len());
     if payload.len() >= 32 {
         for word in frame.read::<[u64; 4]>(payload.start)? {
-            hash = remix(hash ^ u64::from_le(word));
+            hash = mix(hash ^ u64::from_le(word));
         }
     } else if payload.len() >= 8 {
-        hash = remix(hash ^ u64::from_le(frame.read(payload.start)?));
+        hash = mix(hash ^ u64::from_le(frame.read(payload.start)?));
     } else {
         return None;
     }
-    Some(remix(remix(hash ^ u64::from_le(frame.read(payload.end.wrapping_sub(8))?))))
+    Some(mix(mix(hash ^ u64::from_le(frame.read(payload.end.wrapping_sub(8))?))))
 }
 
 /// Adds a datagram to its flow's stream of plain datagrams, which it may start.
@@ -119,4 +125,15 @@ pub fn tap(host: &impl Host, packet: &mut Packet) -> bool {
         },
     )
     .is_some()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_hash_is_that_of_version_1_of_the_peer_format() {
+        let payload: Vec<u8> = (0..40).collect();
+        assert_eq!(hash_payload(&&payload[..], Span::new(0, 40)), Some(0xf2bb_614e_d1b7_c09e));
+    }
 }

@@ -36,6 +36,8 @@ pub mod marks {
     pub const FRAGMENTED: u32 = 8;
     /// It goes from a viewer to a service whose segments are estimated.
     pub const REQUESTS: u32 = 16;
+    /// Those that nothing in a packet gives away, and that each packet must see.
+    pub const URGENT: u32 = MPEGTS | ANCHORED;
 }
 
 /// The first stage reads a stream's first 0.9 s, in three parts of this length.
@@ -127,7 +129,10 @@ pub(crate) const fn may_start_media(first_byte: u8) -> bool {
 #[inline(always)]
 pub(crate) fn inspect(host: &impl Host, packet: &mut Packet) {
     let is_media = packet.marks & marks::MPEGTS != 0 && host.inspect_mpegts(packet)
-        || match host.frame().byte(packet.payload_offset) {
+        || match host.head().byte(packet.payload_offset).or_else(
+            #[inline(always)]
+            || host.frame().byte(packet.payload_offset),
+        ) {
             Some(mpegts::SYNC_BYTE) => host.admit_mpegts(packet) && host.inspect_mpegts(packet),
             Some(first_byte) if rtp::has_version_2(first_byte) => {
                 host.inspect_rtp(packet) || host.admit_rtp(packet) && host.inspect_rtp(packet)
@@ -142,11 +147,12 @@ pub(crate) fn inspect(host: &impl Host, packet: &mut Packet) {
 /// False unless the packet is RTP and its source has a stream.
 #[inline(always)]
 pub fn inspect_rtp(host: &impl Host, packet: &mut Packet) -> bool {
-    let Some(header) = RtpHeader::parse(&host.frame(), packet) else { return false };
+    let Some(header) = RtpHeader::parse(host, packet) else { return false };
+    // Reading the clock waits for all loads before it, but not the other way round.
+    let now_ns = host.now_ns();
     let Some(stream) = find(host, packet, Carriage::Rtp { ssrc: header.ssrc }) else {
         return false;
     };
-    let now_ns = host.now_ns();
     update(
         stream,
         #[inline(always)]

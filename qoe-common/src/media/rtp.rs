@@ -5,6 +5,7 @@ use super::sequence::{Arrival, Evidence, SequenceTracker};
 use super::{Traffic, mpegts, parameter_set};
 use crate::SECOND_NS;
 use crate::frame::{Frame, Span};
+use crate::host::Host;
 use crate::packet::Packet;
 use crate::shared::plain_struct;
 
@@ -36,9 +37,16 @@ plain_struct! {
 
 impl RtpHeader {
     #[inline(always)]
-    pub(super) fn parse(frame: &impl Frame, packet: &Packet) -> Option<Self> {
-        let start = packet.payload_offset;
-        let [first, timestamp, ssrc] = frame.read::<[u32; 3]>(start)?;
+    pub(super) fn parse(host: &impl Host, packet: &Packet) -> Option<Self> {
+        let (start, frame) = (packet.payload_offset, host.frame());
+        // With the word after the fixed header, where that is in the packet's head.
+        let (first, timestamp, ssrc, next) =
+            if let Some([first, timestamp, ssrc, next]) = host.head().read::<[u32; 4]>(start) {
+                (first, timestamp, ssrc, Some((u32::from_be(next) >> 24) as u8))
+            } else {
+                let [first, timestamp, ssrc] = frame.read::<[u32; 3]>(start)?;
+                (first, timestamp, ssrc, None)
+            };
         let first = u32::from_be(first);
         let payload_type = (first >> 16) as u8 & 0x7f;
         // RTCP on the same port shows up as these payload types (RFC 5761, 4).
@@ -71,10 +79,10 @@ impl RtpHeader {
                         .be32(payload_offset.wrapping_add(4))
                         .is_some_and(|word| word & 0x80ff_ffff == 1 << 31),
             ),
-            first_payload_byte: if payload_len == 0 {
-                0
-            } else {
-                frame.byte(payload_offset).unwrap_or(0)
+            first_payload_byte: match next {
+                _ if payload_len == 0 => 0,
+                Some(byte) if header_len == FIXED_HEADER_LEN => byte,
+                _ => frame.byte(payload_offset).unwrap_or(0),
             },
         })
     }
@@ -174,7 +182,12 @@ impl RtpSource {
         if step.unsigned_abs() > super::cadence::MAX_STEP {
             return;
         }
-        let media_ns = u64::from(step.unsigned_abs()) * SECOND_NS / u64::from(clock_hz);
+        // Most packets belong to the same picture as the one before, and are spared the division.
+        let media_ns = if step == 0 {
+            0
+        } else {
+            u64::from(step.unsigned_abs()) * SECOND_NS / u64::from(clock_hz)
+        };
         let difference_ns = if step < 0 {
             silence_ns.saturating_add(media_ns)
         } else {

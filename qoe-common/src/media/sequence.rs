@@ -100,6 +100,9 @@ impl SequenceTracker {
             return self.restart(sequence, 1);
         }
         let ahead = sequence.wrapping_sub(self.highest);
+        if ahead == 1 {
+            return self.advance(sequence, 1);
+        }
         let behind = ahead.wrapping_neg();
         let past_abandoned = sequence.wrapping_sub(self.abandoned as u16);
         if ahead > MAX_MISORDER

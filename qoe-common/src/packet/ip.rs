@@ -11,7 +11,7 @@ use crate::key::{FlowKey, Point};
 use crate::shared::zeroed;
 
 /// The most IPv6 extension headers that are skipped. The next one counts as the protocol.
-pub(super) const MAX_EXTENSIONS: u32 = 8;
+const MAX_EXTENSIONS: u32 = 8;
 
 pub(crate) const TCP: u8 = IpProto::Tcp as u8;
 pub(crate) const UDP: u8 = IpProto::Udp as u8;
@@ -33,19 +33,14 @@ const fn has_ports(protocol: u8) -> bool {
 
 /// `frame_len` stands in for a length field of zero, which super-packets may have.
 #[inline(always)]
-pub(super) fn ipv4(
-    frame: &impl Frame,
-    point: Point,
-    start: u32,
-    frame_len: Option<u32>,
-) -> Option<Layer> {
+pub(super) fn ipv4(frame: &impl Frame, point: Point, start: u32, frame_len: u32) -> Option<Layer> {
     const MORE_FRAGMENTS: u16 = 0x2000;
     const FRAGMENT_OFFSET: u16 = 0x1fff;
 
     let header: Ipv4Hdr = frame.read(start)?;
     let header_len = u32::from(header.ihl());
     let len = match header.tot_len() {
-        0 => frame_len?.checked_sub(start)?,
+        0 => frame_len.checked_sub(start)?,
         len => len.into(),
     };
     if header.version() != 4 || header_len < Ipv4Hdr::LEN as u32 || len < header_len {
@@ -68,29 +63,23 @@ pub(super) fn ipv4(
     Some(layer)
 }
 
-/// With `EXTENSIONS` of zero, refuses a packet that has any.
 #[inline(always)]
-pub(super) fn ipv6<const EXTENSIONS: u32>(
-    frame: &impl Frame,
-    point: Point,
-    start: u32,
-    frame_len: Option<u32>,
-) -> Option<Layer> {
+pub(super) fn ipv6(frame: &impl Frame, point: Point, start: u32, frame_len: u32) -> Option<Layer> {
     let header: Ipv6Hdr = frame.read(start)?;
     let mut protocol = header.next_hdr;
-    if header.version() != 6 || EXTENSIONS == 0 && is_extension(protocol) {
+    if header.version() != 6 {
         return None;
     }
     let transport = start + Ipv6Hdr::LEN as u32;
     let end = match header.payload_len() {
         // A jumbogram (RFC 2675) or BIG TCP. Otherwise the packet is empty and the rest padding.
-        0 if matches!(protocol, HOP_BY_HOP | TCP | UDP) => frame_len?.max(transport),
+        0 if matches!(protocol, HOP_BY_HOP | TCP | UDP) => frame_len.max(transport),
         len => transport + u32::from(len),
     };
     let key = FlowKey::ipv6(point, frame.read(start + 8)?);
     let mut layer = Layer { key, start, transport, end, ..zeroed() };
 
-    for _ in 0..EXTENSIONS {
+    for _ in 0..MAX_EXTENSIONS {
         if !is_extension(protocol) || layer.fragment == fragment::LATER || layer.transport + 8 > end
         {
             break;

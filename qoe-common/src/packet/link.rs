@@ -37,7 +37,7 @@ plain_struct! {
     #[derive(Clone, Copy, Debug, PartialEq, Eq)]
     pub struct Link {
         /// An Ethernet type, or a value beyond them.
-        kind: u32,
+        pub kind: u32,
     }
 }
 

@@ -1,10 +1,12 @@
 //! From a frame to its flow, its size on the wire and its UDP payload.
 
 pub mod fragment;
+mod glance;
 mod ip;
 mod link;
 mod tunnel;
 
+pub(crate) use glance::Glance;
 pub use link::Link;
 
 use crate::count::Unaccounted;
@@ -19,28 +21,28 @@ use link::Network;
 /// The most tunnels, one inside the other, that are opened.
 const MAX_TUNNELS: u32 = 2;
 
-/// What is known of a packet, handed from step to step.
-#[derive(Clone, Copy, Debug)]
-#[repr(C)]
-pub struct Packet {
-    pub key: FlowKey,
-    /// More than one for a GSO or GRO super-packet.
-    pub wire_packets: u32,
-    /// The IP length of all those packets.
-    pub wire_bytes: u32,
-    pub payload_offset: u32,
-    /// The length of the UDP payload; zero for any other protocol.
-    pub payload_len: u32,
-    /// Where the IP packet ends. A first fragment ends before its payload does.
-    pub end: u32,
-    /// Those of its flow: see [`marks`].
-    pub(crate) marks: u32,
-    link: Link,
+plain_struct! {
+    /// What is known of a packet, handed from step to step.
+    #[derive(Clone, Copy, Debug)]
+    pub struct Packet {
+        pub key: FlowKey,
+        /// More than one for a GSO or GRO super-packet.
+        pub wire_packets: u32,
+        /// The IP length of all those packets.
+        pub wire_bytes: u32,
+        pub payload_offset: u32,
+        /// The length of the UDP payload; zero for any other protocol.
+        pub payload_len: u32,
+        /// Where the IP packet ends. A first fragment ends before its payload does.
+        pub end: u32,
+        /// Those of its flow: see [`marks`].
+        pub(crate) marks: u32,
+    }
 }
 
 impl Packet {
     #[inline(always)]
-    pub(crate) fn unparsed(point: Point, link: Link) -> Self {
+    pub(crate) fn unparsed(point: Point) -> Self {
         Self {
             key: FlowKey::ipv4(point, 0),
             wire_packets: 1,
@@ -49,8 +51,14 @@ impl Packet {
             payload_len: 0,
             end: 0,
             marks: 0,
-            link,
         }
+    }
+
+    /// Turns this into one packet of which only the flow and the size are known.
+    #[inline(always)]
+    pub(crate) const fn become_plain(&mut self, key: FlowKey, bytes: u32) {
+        (self.key, self.wire_packets, self.wire_bytes) = (key, 1, bytes);
+        (self.payload_len, self.marks) = (0, 0);
     }
 
     #[inline(always)]
@@ -86,43 +94,13 @@ plain_struct! {
     }
 }
 
-/// [`parse`] for the packets that make up nearly all traffic: unfragmented, with ports, without
-/// extension headers, under at most two tags and PPPoE. For any other, leaves `packet` unparsed.
-#[inline(always)]
-pub(crate) fn parse_common_case(host: &impl Host, packet: &mut Packet) -> Option<()> {
-    if host.segment_len() != 0 {
-        return None;
-    }
-    let (head, point) = (host.head(), packet.key.point());
-    match link::skip_common(&head, packet.link)? {
-        Network::Ipv4(start) => take_if_common(host, &ip::ipv4(&head, point, start, None)?, packet),
-        Network::Ipv6(start) => {
-            take_if_common(host, &ip::ipv6::<0>(&head, point, start, None)?, packet)
-        }
-    }
-}
-
-#[inline(always)]
-fn take_if_common(host: &impl Host, layer: &Layer, packet: &mut Packet) -> Option<()> {
-    if layer.fragment != fragment::WHOLE
-        || layer.key.ports().is_none()
-        || host.decapsulates() && tunnel::may_be_one(layer)
-    {
-        return None;
-    }
-    packet.take_from(layer);
-    Some(())
-}
-
 /// Parses the link and IP headers at `layer.start`, of the type `layer.link`.
 #[inline(always)]
 pub fn parse_layer(host: &impl Host, layer: &mut Layer) -> bool {
-    let (frame, point, frame_len) = (host.frame(), layer.key.point(), Some(host.frame_len()));
+    let (frame, point, frame_len) = (host.frame(), layer.key.point(), host.frame_len());
     let parsed = match link::skip(&frame, layer.link, layer.start) {
         Ok(Network::Ipv4(start)) => ip::ipv4(&frame, point, start, frame_len),
-        Ok(Network::Ipv6(start)) => {
-            ip::ipv6::<{ ip::MAX_EXTENSIONS }>(&frame, point, start, frame_len)
-        }
+        Ok(Network::Ipv6(start)) => ip::ipv6(&frame, point, start, frame_len),
         Err(Unaccounted::NotIp) => return false,
         Err(_) => None,
     };
@@ -145,8 +123,8 @@ pub fn udp_payload(host: &impl Host, point: Point, link: Link) -> Option<core::o
 
 /// Fills in an unparsed packet. If it is not IP, counts it as unaccounted and returns false.
 #[inline(always)]
-pub fn parse(host: &impl Host, packet: &mut Packet) -> bool {
-    let mut layer = Layer { key: packet.key, link: packet.link, ..zeroed() };
+pub fn parse(host: &impl Host, packet: &mut Packet, link: Link) -> bool {
+    let mut layer = Layer { key: packet.key, link, ..zeroed() };
     if !host.parse_layer(&mut layer) {
         let reason = if layer.malformed == 0 { Unaccounted::NotIp } else { Unaccounted::Malformed };
         host.count_unaccounted(packet.key.point(), reason, 1, 0);

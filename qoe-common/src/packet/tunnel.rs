@@ -7,6 +7,7 @@ use network_types::vxlan::{VXLAN_I_FLAG_MASK, VxlanHdr};
 use super::ip::{UDP, UDP_HEADER_LEN};
 use super::{Layer, Link, fragment};
 use crate::frame::Frame;
+use crate::key::FlowKey;
 
 const IPV4_IN_IP: u8 = IpProto::Ipv4 as u8;
 const IPV6_IN_IP: u8 = IpProto::Ipv6 as u8;
@@ -20,11 +21,10 @@ const GTP_U_PORT: u16 = 2152;
 const MAX_GTP_EXTENSIONS: u32 = 4;
 
 #[inline(always)]
-pub(super) const fn may_be_one(layer: &Layer) -> bool {
+pub(super) const fn may_be_over_udp(key: &FlowKey) -> bool {
     matches!(
-        (layer.key.protocol(), layer.key.ports()),
-        (IPV4_IN_IP | IPV6_IN_IP | GRE, _)
-            | (UDP, Some((_, VXLAN_PORT | LINUX_VXLAN_PORT | GENEVE_PORT | GTP_U_PORT)))
+        (key.protocol(), key.ports()),
+        (UDP, Some((_, VXLAN_PORT | LINUX_VXLAN_PORT | GENEVE_PORT | GTP_U_PORT)))
     )
 }
 

@@ -10,7 +10,6 @@ mod hash;
 mod reader;
 pub mod recent;
 
-pub(crate) use hash::remix;
 pub use hash::{Key, Seed};
 #[cfg(not(target_arch = "bpf"))]
 pub use reader::Reader;
@@ -19,7 +18,7 @@ use crate::shared::{Word32, Word64};
 
 /// Probes stay within a group of neighbouring slots, which share a page, before they jump.
 const GROUP: u32 = 4;
-/// At the highest load, one half, about one key in 10^12 finds all of these taken.
+/// At the highest load, two thirds, about one key in 10^9 finds all of these taken.
 const MAX_PROBES: u32 = 64;
 
 // A slot's state word: the key's kind, the probe that found the slot, marks, and the phase.
@@ -58,11 +57,12 @@ impl<const N: usize, V> Slot<N, V> {
         self.state.get() >> MARKS_SHIFT & 0xff
     }
 
-    /// Sets marks on a live slot. False if the slot changed meanwhile.
+    /// Sets marks on a live slot. True if this call set them: they were not there already, and
+    /// the slot did not change meanwhile.
     #[inline(always)]
-    pub fn mark(&self, marks: u32) -> bool {
-        let state = self.state.get();
-        state & PHASE == LIVE && self.state.replace(state, state | marks << MARKS_SHIFT)
+    pub fn add_mark(&self, marks: u32) -> bool {
+        let (state, bits) = (self.state.get(), marks << MARKS_SHIFT);
+        state & PHASE == LIVE && state & bits != bits && self.state.replace(state, state | bits)
     }
 }
 
@@ -75,9 +75,9 @@ pub struct Shape {
 }
 
 impl Shape {
-    /// Twice as many slots as entries keeps the mean search under one and a half probes.
+    /// Half as many slots again as entries keeps the mean search under two probes.
     pub const fn for_capacity(capacity: u32) -> Self {
-        Self { capacity, slots: (capacity * 2).next_multiple_of(64) }
+        Self { capacity, slots: (capacity + capacity.div_ceil(2)).next_multiple_of(64) }
     }
 
     pub const fn ledger_words(self) -> u32 {
@@ -112,10 +112,31 @@ pub trait Table<const N: usize> {
     fn slot(&self, index: u32) -> Option<&Slot<N, Self::Value>>;
     fn ledger(&self, index: u32) -> Option<&Word64>;
 
-    /// The first probe of [`Self::find`].
+    /// The first slot that [`Self::find`] tries.
     #[inline(always)]
-    fn find_at_home(&self, key: &Key<N>, hash: u64) -> Option<&Slot<N, Self::Value>> {
-        self.slot(Probes { hash, slots: self.slots() }.index(0)).filter(|slot| slot.holds(key))
+    fn home(&self, hash: u64) -> u32 {
+        Probes { hash, slots: self.slots() }.index(0)
+    }
+
+    #[inline(always)]
+    fn find_at(&self, index: u32, key: &Key<N>) -> Option<&Slot<N, Self::Value>> {
+        self.slot(index).filter(|slot| slot.holds(key))
+    }
+
+    /// Brings a slot into the cache.
+    #[inline(always)]
+    fn touch(&self, index: u32) {
+        if let Some(slot) = self.slot(index) {
+            slot.state.get();
+        }
+    }
+
+    /// The same for the slots that a search tries after `home`.
+    #[inline(always)]
+    fn touch_neighbours(&self, home: u32) {
+        for probe in 1..GROUP {
+            self.touch(home ^ probe);
+        }
     }
 
     #[inline(always)]

@@ -16,10 +16,10 @@ impl<const N: usize, V> Slot<N, V> {
         Key { kind: self.state.get() & KIND, words: self.words.each_ref().map(Word64::get) }
     }
 
-    /// Clears marks. False if the slot changed meanwhile.
+    /// Clears marks. True if this call cleared any.
     pub fn unmark(&self, marks: u32) -> bool {
-        let state = self.state.get();
-        self.state.replace(state, state & !(marks << MARKS_SHIFT))
+        let (state, bits) = (self.state.get(), marks << MARKS_SHIFT);
+        state & bits != 0 && self.state.replace(state, state & !bits)
     }
 
     pub fn is_live(&self) -> bool {

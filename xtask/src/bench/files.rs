@@ -57,9 +57,13 @@ fn write_capture(path: &Path, bytes: usize) -> Result<u64> {
 fn captures(path: &Path, findings: &mut Findings) -> Result<()> {
     let megabytes = if findings.scale.is_full { 1000 } else { 10 };
     let packets = write_capture(path, megabytes * 1_000_000)?;
+    let document = answer(["analyze".as_ref(), path.as_os_str()])?;
+    let flows = document["flows"].as_array().context("analyze gave no flows")?;
+    let [in_flows, in_streams] = ["/packets", "/rtp/0/packets"]
+        .map(|field| flows.iter().filter_map(|flow| flow.pointer(field)?.as_u64()).sum::<u64>());
     ensure!(
-        answer(["analyze".as_ref(), path.as_os_str()])?["packets"] == packets,
-        "analyze did not count every packet"
+        (in_flows, in_streams) == (packets, packets / 2),
+        "analyze did not follow every packet"
     );
     let other = |line: &str| {
         let mut words = line.split(' ');

@@ -26,7 +26,7 @@ enum Case {
 }
 
 /// With the most that the agent may cost, as a share of the baseline.
-const CASES: [(Case, u32, Option<f64>); 12] = [
+const CASES: [(Case, u32, Option<f64>); 14] = [
     (Case::Ipv4, 1, None),
     (Case::Ipv4, 1000, Some(0.4)),
     (Case::Ipv4, 100_000, Some(0.3)),
@@ -35,10 +35,12 @@ const CASES: [(Case, u32, Option<f64>); 12] = [
     (Case::Ipv6, 100_000, None),
     (Case::Rtp, 1, Some(1.0)),
     (Case::Rtp, 1000, Some(1.0)),
+    (Case::Rtp, 10_000, Some(1.0)),
     (Case::Egress, 1000, None),
     (Case::Egress, 100_000, None),
     (Case::Churn, 1_000_000, None),
     (Case::TwoCpus, 1, None),
+    (Case::TwoCpus, 100_000, None),
 ];
 
 impl Case {
@@ -106,7 +108,7 @@ pub fn cost(peer: Option<&str>, findings: &mut Findings) -> Result<()> {
     );
     let mut sized = Vec::new();
     for (case, flows, target) in CASES {
-        if !findings.scale.is_full && flows == 100_000 {
+        if !findings.scale.is_full && (10_000..=100_000).contains(&flows) {
             continue;
         }
         let costs = measure(case, flows, peer, findings)?;
@@ -124,6 +126,10 @@ pub fn cost(peer: Option<&str>, findings: &mut Findings) -> Result<()> {
         }));
         row.extend(costs.get(2).map(Sample::to_string));
         findings.row(&row);
+        findings.require_timing(
+            target.is_none_or(|target| ratio <= target),
+            &format!("{}, {} flows", case.name(), count(flows)),
+        );
         sized.extend((case == Case::Ipv4 && flows > 1).then(|| (flows, costs[0].median())));
     }
     sizing(&sized, findings);
@@ -136,7 +142,10 @@ fn measure(case: Case, flows: u32, peer: Option<&str>, findings: &Findings) -> R
     let room = if flows > DEFAULT_MAX_FLOWS { 1 << 20 } else { DEFAULT_MAX_FLOWS };
     let agent = Agent::start(
         &namespace,
-        &format!("interfaces = ['eth0']\nmax_flows = {room}\nidle_timeout = '10m'"),
+        &format!(
+            "interfaces = ['eth0']\nmax_flows = {room}\nmax_streams = {}\nidle_timeout = '10m'",
+            if case == Case::Rtp { flows.max(2048) } else { 2048 }
+        ),
     )?;
     let mut baseline = load_own(true)?;
     let mut subjects = if case == Case::Egress {
@@ -164,7 +173,10 @@ fn measure(case: Case, flows: u32, peer: Option<&str>, findings: &Findings) -> R
     };
     if case != Case::Churn {
         for contender in &mut contenders {
-            contender.lanes[0][0].send(&Traffic::in_turn(frame.clone(), flows), flows * if frame.is_rtp { 100 } else { 1 })?;
+            contender.lanes[0][0].send(
+                &Traffic::in_turn(frame.clone(), flows),
+                flows * if frame.is_rtp { 100 } else { 1 },
+            )?;
         }
         // By then it knows each stream's clock, and so has its jitter measured.
         agent.await_snapshot()?;
@@ -219,7 +231,7 @@ fn sizing(costs_ns: &[(u32, f64)], findings: &mut Findings) {
         .into_iter()
         .chain(headings.iter().map(String::as_str))
         .collect();
-    findings.table("Sizing: calculated, not measured", &columns);
+    findings.table("Sizing for each hook that a packet passes: calculated, not measured", &columns);
     for gigabits in [10.0, 25.0, 100.0] {
         for frame_bytes in [64.0, 354.0, 1518.0] {
             let mpps = gigabits * 1e3 / 8.0 / (frame_bytes + OVERHEAD_BYTES);

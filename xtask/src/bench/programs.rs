@@ -102,8 +102,18 @@ impl Subject {
     }
 
     pub fn egress(namespace: &Namespace, interface: &str) -> Result<Self> {
+        Self::tc(namespace, interface, TcAttachType::Egress)
+    }
+
+    /// The kernel pauses for tens of milliseconds around each run of an XDP program, so paced
+    /// traffic needs this instead.
+    pub fn tc_ingress(namespace: &Namespace, interface: &str) -> Result<Self> {
+        Self::tc(namespace, interface, TcAttachType::Ingress)
+    }
+
+    fn tc(namespace: &Namespace, interface: &str, side: TcAttachType) -> Result<Self> {
         let (_, mut programs) =
-            namespace.enter(|| Ok(SchedClassifier::query_tcx(interface, TcAttachType::Egress)?))?;
+            namespace.enter(|| Ok(SchedClassifier::query_tcx(interface, side)?))?;
         let program = programs.pop().context("no TC program is attached")?.fd()?;
         Ok(Self { program, kind: Kind::Tc, interface: index(&link(namespace, interface)?)? })
     }

@@ -1,8 +1,8 @@
 //! Puts generated packets through one program, with `BPF_PROG_TEST_RUN`.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use aya::Ebpf;
 use aya::maps::{Array, ProgramArray};
 use aya::programs::{Program, TestRun, TestRunOptions};
@@ -13,6 +13,8 @@ use super::programs::{Kind, Subject, load_own};
 
 /// Where the driver keeps its state among the words of its pattern.
 const STATE: usize = 4;
+/// What a driver returns if its tail call fails.
+const NOT_CALLED: u32 = 99;
 
 #[derive(Clone)]
 pub struct Traffic {
@@ -87,7 +89,7 @@ impl Rig {
             .context("the driver cannot call this program")
     }
 
-    /// Returns how long it took.
+    /// Returns how long it took by the kernel's clock, to a nanosecond a packet.
     pub fn send(&mut self, traffic: &Traffic, packets: u32) -> Result<Duration> {
         // To the kernel, no repeats means one.
         if packets == 0 {
@@ -110,13 +112,13 @@ impl Rig {
                 repeat: packets,
                 ..TestRunOptions::new()
             };
-            let started = Instant::now();
-            match driver {
+            let outcome = match driver {
                 Some(Program::Xdp(driver)) => driver.test_run(options)?,
                 Some(Program::SchedClassifier(driver)) => driver.test_run(options)?,
                 _ => bail!("there is no driver"),
             };
-            Ok(started.elapsed())
+            ensure!(outcome.return_value != NOT_CALLED, "the driver could not call the program");
+            Ok(outcome.duration * packets)
         })
     }
 

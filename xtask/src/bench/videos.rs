@@ -45,29 +45,29 @@ impl Studio {
     fn new(limits: &str) -> Result<Self> {
         let network = TwoRoutes::new()?;
         let (a, b) = (&network.edge_a, &network.edge_b);
-        let peer = Agent::start(b, &format!("{limits}\n{}", TwoRoutes::PEER_CONFIG))?;
+        let peer = Agent::start(b, &format!("mode = 'tc'\n{limits}\n{}", TwoRoutes::PEER_CONFIG))?;
         // Every video fits either route, and prefers the first.
         let routes = TwoRoutes::HEAD_CONFIG.replacen("100M", "400G", 1).replacen("100M", "100G", 1);
-        let head = Agent::start(a, &format!("{limits}\n{routes}"))?;
+        let head = Agent::start(a, &format!("mode = 'tc'\n{limits}\n{routes}"))?;
         let (stream, (sender, hints)) = (http::hint_stream(a, "")?, mpsc::channel());
         std::thread::spawn(move || {
             stream.map(|hint| (Instant::now(), hint)).try_for_each(|hint| sender.send(hint))
         });
-        let arrival = Subject::ingress(b, "wan1")?;
+        let arrival = Subject::tc_ingress(b, "wan1")?;
         Ok(Self {
             head,
             peer,
             path: [
-                Rig::new(a, &Subject::ingress(a, "lan0")?)?,
+                Rig::new(a, &Subject::tc_ingress(a, "lan0")?)?,
                 Rig::new(a, &Subject::egress(a, "wan1")?)?,
                 Rig::new(b, &arrival)?,
             ],
             other_route: [
                 Rig::new(a, &Subject::egress(a, "wan2")?)?,
-                Rig::new(b, &Subject::ingress(b, "wan2")?)?,
+                Rig::new(b, &Subject::tc_ingress(b, "wan2")?)?,
             ],
             arrival,
-            oblivion: Subject::load(&mut load_own(false)?, "empty_frags", Kind::Frags)?,
+            oblivion: Subject::load(&mut load_own(false)?, "empty_tc", Kind::Tc)?,
             started: Instant::now(),
             ticks: 0,
             premieres: Vec::new(),
@@ -127,6 +127,11 @@ impl Studio {
             hint.map_or(f64::INFINITY, |hint| (*hint - *premiere).as_secs_f64() * 1e3)
         };
         self.premieres.iter().enumerate().map(delay).collect()
+    }
+
+    /// Whether the traffic has kept to its schedule, within a fiftieth.
+    fn has_kept_pace(&self) -> bool {
+        self.started.elapsed().as_secs_f64() <= f64::from(self.ticks) / f64::from(FPS) * 1.02
     }
 
     fn ensure_counted(&self) -> Result<()> {
@@ -202,6 +207,7 @@ fn many(videos: u32, findings: &mut Findings) -> Result<()> {
         }
         watching.join().ok().context("the scraper panicked")?
     })?;
+    findings.require_timing(studio.has_kept_pace(), "the videos are sent at their frame rate");
     let resident = memory(studio.head.pid())?.resident_bytes as f64 / 1e6;
     let page: Value = serde_json::from_str(&page)?;
     let is_scored = |flow: &&Value| {
@@ -225,6 +231,7 @@ fn many(videos: u32, findings: &mut Findings) -> Result<()> {
         format!("{resident:.0}"),
         format!("{scrapes:.1}"),
     ]);
+    findings.require(scored > 0, "videos are scored");
     findings.require_timing(scored == videos, "every video is scored, without false loss");
     findings.require_timing(
         late == 0.0 && delays.quantile(0.99) <= 1100.0,
@@ -248,6 +255,7 @@ fn flood(new_flows: u32, findings: &mut Findings) -> Result<()> {
         studio.tick((1 + VIDEOS * tick * 2 / ticks).min(VIDEOS), is_lost, new_flows / FPS)?;
         loss_began = loss_began.or(is_lost.then(Instant::now));
     }
+    findings.require_timing(studio.has_kept_pace(), "the flood is sent at its rate");
     let (hints, late) =
         (studio.first_hints()?, studio.head.metrics()?.sum("qoe_snapshots_late_total"));
     let delay = |video| {
@@ -268,7 +276,7 @@ fn flood(new_flows: u32, findings: &mut Findings) -> Result<()> {
     ]);
     findings.require_timing(
         starts.quantile(1.0) <= 1100.0 && moves.quantile(1.0) <= 3000.0,
-        "a flood of new flows delays no hint",
+        "in a flood of new flows, hints come within 1.1 s and 3 s",
     );
     Ok(())
 }

@@ -28,13 +28,22 @@ fn split(line: &str) -> Option<Fields<'_>> {
     fields[Role::Time] = time.split_once(']')?.0.into();
     fields[Role::Url] = unescape(request);
     fields[Role::Status] = words.next().filter(|status| status.len() == 3)?.into();
-    fields[Role::Bytes] = words.next().unwrap_or_default().into();
-    let mut hosts = hosts.split_ascii_whitespace();
-    let (first, second) = (hosts.next().unwrap_or_default(), hosts.next().unwrap_or_default());
-    if second != "-" && second.parse::<IpAddr>().is_ok() && !first.ends_with(',') {
-        (fields[Role::Server], fields[Role::Address]) = (first.into(), second.into());
-    } else {
-        fields[Role::Address] = first.trim_end_matches(',').into();
+    // The size comes next.
+    words.next();
+    match hosts.split_ascii_whitespace().collect::<Vec<_>>()[..] {
+        [address, _, _] => fields[Role::Address] = address.into(),
+        // The first of a list of forwarded addresses.
+        [first, ..] if first.ends_with(',') => {
+            fields[Role::Address] = first.trim_end_matches(',').into();
+        }
+        [server, address, _, _] if address.parse::<IpAddr>().is_ok() => {
+            (fields[Role::Server], fields[Role::Address]) = (server.into(), address.into());
+        }
+        // Syslog and container runtimes put their own words in front.
+        ref words => {
+            let address = words.iter().rev().find(|word| word.parse::<IpAddr>().is_ok());
+            fields[Role::Address] = address.or(words.first()).copied().unwrap_or_default().into();
+        }
     }
 
     let rest = words.next().unwrap_or_default();

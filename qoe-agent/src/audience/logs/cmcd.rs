@@ -37,10 +37,12 @@ impl<'a> Cmcd<'a> {
             };
             let value;
             (value, rest) = split_value(after);
-            if !place.is_empty() && *place != value {
-                return Err(format!("CMCD gives {key} twice, with different values"));
+            // The query comes first, and other logged fields may have keys of the same names.
+            if place.is_empty() {
+                *place = value;
+            } else if key == "br" && *place != value {
+                return Err("CMCD gives br twice, with different values".into());
             }
-            *place = value;
         }
         Ok(())
     }
@@ -57,7 +59,8 @@ fn split_value(text: &str) -> (&str, &str) {
             .map_or((quoted, ""), |end| (&quoted[..end], &quoted[end + 1..]));
     }
     // Version 2 may list a value for each object type, as in `br=(3200;v 128;a)`.
-    if let Some((list, rest)) = text.strip_prefix('(').and_then(|list| list.split_once(')')) {
+    if let Some(list) = text.strip_prefix('(') {
+        let (list, rest) = list.split_once([')', ',']).unwrap_or((list, ""));
         let mut items = list.split(' ').map(|item| item.split_once(';').unwrap_or((item, "v")));
         return (
             items.find(|(_, kind)| matches!(*kind, "v" | "av")).map_or("", |item| item.0),
@@ -73,7 +76,7 @@ pub fn split_url(url: &str, cmcd: &mut Vec<u8>, mut other: impl FnMut(&str)) {
     for end in memchr::memchr2_iter(b'?', b'&', url.as_bytes()).chain([url.len()]) {
         let argument = &url[start..end];
         match argument.split_at_checked(5) {
-            Some((name, value)) if start > 0 && name.eq_ignore_ascii_case("CMCD=") => {
+            Some((name, value)) if name.eq_ignore_ascii_case("CMCD=") => {
                 decode(value, cmcd);
             }
             _ => other(argument),

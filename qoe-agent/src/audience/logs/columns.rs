@@ -28,7 +28,8 @@ pub enum Role {
     Status,
     Estimated,
     Url,
-    Bytes,
+    Query,
+    Method,
     Range,
     Agent,
     Cmcd,
@@ -38,7 +39,7 @@ pub enum Role {
 }
 
 /// Each role's own name, and then what nginx's variables and other usual logs call it.
-const NAMES: [(Role, &[&str]); 21] = [
+const NAMES: [(Role, &[&str]); 22] = [
     (Role::Time, &["time", "msec", "timestamp", "time_iso8601", "time_local"]),
     (Role::Client, &["client", "client_id"]),
     (Role::BitrateKbps, &["bitrate_kbps", "bitrate_kbit_s"]),
@@ -49,11 +50,12 @@ const NAMES: [(Role, &[&str]); 21] = [
     (Role::Server, &["server", "host", "server_name"]),
     (Role::Address, &["address", "remote_addr", "client_ip"]),
     (Role::Segment, &["segment"]),
-    (Role::Type, &["type"]),
+    (Role::Type, &["type", "media_type", "object_type", "ot"]),
     (Role::Status, &["status"]),
     (Role::Estimated, &["estimated"]),
-    (Role::Url, &["url", "request", "request_uri"]),
-    (Role::Bytes, &["bytes", "body_bytes_sent"]),
+    (Role::Url, &["url", "request", "request_uri", "uri"]),
+    (Role::Query, &["query", "args", "query_string", "cs_uri_query"]),
+    (Role::Method, &["method", "request_method"]),
     (Role::Range, &["range", "http_range"]),
     (Role::Agent, &["user_agent", "http_user_agent"]),
     (Role::Cmcd, &["cmcd", "arg_cmcd"]),
@@ -109,7 +111,8 @@ impl<'a> Index<Role> for Fields<'a> {
     type Output = Cow<'a, str>;
 
     fn index(&self, role: Role) -> &Self::Output {
-        &self.0[role as usize]
+        // Web servers log a dash for what is missing.
+        Some(&self.0[role as usize]).filter(|text| *text != "-").unwrap_or(&Cow::Borrowed(""))
     }
 }
 
@@ -141,13 +144,22 @@ impl Columns {
         self.0.len()
     }
 
+    /// A name that the user gave and no column has.
+    pub fn unfound<'a>(&self, roles: &'a Roles) -> Option<&'a String> {
+        roles
+            .0
+            .iter()
+            .find(|(role, _)| self.0.iter().all(|(found, _)| found != *role))
+            .map(|(_, name)| name)
+    }
+
     /// What a header with these columns still needs.
     pub fn lack(&self, reading: &Reading) -> Option<String> {
         let has = |role: &Role| self.0.iter().any(|(found, _)| found == role);
-        if let Some((_, name)) = reading.roles.0.iter().find(|(role, _)| !has(role)) {
+        if let Some(name) = self.unfound(&reading.roles) {
             return Some(format!("there is no column {name:?}"));
         }
-        let has_cmcd = [Role::Url, Role::Cmcd, Role::CmcdObject].iter().any(has);
+        let has_cmcd = [Role::Url, Role::Query, Role::Cmcd, Role::CmcdObject].iter().any(has);
         let needs = [
             (Role::Time, reading.is_live),
             (Role::Client, has_cmcd || has(&Role::Address)),

@@ -10,8 +10,8 @@ use serde::de::{MapAccess, Visitor};
 use serde::{Deserialize, Deserializer};
 use serde_json::value::RawValue;
 
-use super::Roles;
 use super::columns::{Columns, Fields};
+use super::{Role, Roles};
 use crate::rows::Lines;
 
 const MAX_DOCUMENT_BYTES: usize = 64 << 20;
@@ -91,6 +91,12 @@ impl Objects {
         if !members.iter().map(|(key, _)| &key.0).eq(&self.keys) {
             self.keys = members.iter().map(|(key, _)| key.0.to_string()).collect();
             self.columns = Columns::find(&self.keys, roles);
+        }
+        // A group may be left out, but without its client a row would be taken for someone else's.
+        if let Some(name) =
+            self.columns.unfound(roles).filter(|&name| roles.0.get(&Role::Client) == Some(name))
+        {
+            return Err(format!("there is no key {name:?}"));
         }
         let mut fields = Fields::default();
         for &(role, column) in &self.columns.0 {

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 
-use super::{Log, Reading, Tally};
+use super::{Empty, Log, Reading, Tally};
 use crate::audience::Segment;
 use crate::input::Input;
 use crate::rows::Timestamp;
@@ -22,8 +22,12 @@ impl<'a> Merged<'a> {
         for (index, path) in paths.iter().enumerate() {
             ensure!(!paths[..index].contains(path), "{} is given twice", path.display());
             let log = Input::open(path).and_then(|input| Log::open(input.into_reader(), reading));
+            // A log that has just been rotated.
+            if paths.len() > 1 && log.as_ref().is_err_and(anyhow::Error::is::<Empty>) {
+                continue;
+            }
             merged.logs.push((path, log.with_context(|| path.display().to_string())?, None));
-            merged.advance(index)?;
+            merged.advance(merged.logs.len() - 1)?;
         }
         Ok(merged)
     }

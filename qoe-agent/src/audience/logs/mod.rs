@@ -42,6 +42,15 @@ pub struct Tally {
     pub first_bad: Option<String>,
 }
 
+#[derive(Debug)]
+pub struct Empty;
+
+impl std::fmt::Display for Empty {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("it is empty")
+    }
+}
+
 enum Form<'a> {
     Table(Box<Table<'a>>, Columns),
     JsonLines(Lines<'a>, Objects),
@@ -86,7 +95,7 @@ impl<'a> Log<'a> {
             }
         }
         match closest {
-            None => bail!("it is empty"),
+            None => bail!(Empty),
             Some((0, _)) => bail!(
                 "it is not JSON, not an access log, and not a table with a header like time,client,bitrate_kbps; \
                  map other column names with --column"

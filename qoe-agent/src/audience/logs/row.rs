@@ -10,6 +10,7 @@ use crate::config::GroupBy;
 use crate::rows::{Numbers, Timestamp, excerpt};
 
 const MAX_GROUP_BYTES: usize = 256;
+const LEAST_LIKELY_KBPS: f64 = 30.0;
 /// 100 Gbit/s.
 const MAX_KBPS: f64 = 1e8;
 /// CMCD's object types for video and for muxed audio and video, and their names in segment logs.
@@ -57,15 +58,16 @@ impl<'a> Interpreter<'a> {
     ) -> Result<Option<Segment>, String> {
         let status = fields[Role::Status].parse::<u16>().ok();
         // 304 means that the client has the segment already.
-        if status.is_some_and(|status| !matches!(status, 200..=203 | 206 | 304)) {
+        let is_get = matches!(&*fields[Role::Method], "" | "GET");
+        if !is_get || status.is_some_and(|status| !matches!(status, 200..=203 | 206 | 304)) {
             return Ok(None);
         }
         let Some(url) = url_of(&fields[Role::Url]) else { return Ok(None) };
         let mut decoded = std::mem::take(&mut self.decoded);
         decoded.clear();
         let mut resource = None;
-        if !url.is_empty() {
-            cmcd::split_url(url, &mut decoded, |part| resource = Some(Id::of((resource, part))));
+        for part in [url, &fields[Role::Query]].into_iter().filter(|part| !part.is_empty()) {
+            cmcd::split_url(part, &mut decoded, |part| resource = Some(Id::of((resource, part))));
         }
         let listed = &fields[Role::Cmcd];
         if !listed.is_empty() && !listed.contains('=') {
@@ -83,13 +85,16 @@ impl<'a> Interpreter<'a> {
         lists.into_iter().try_for_each(|list| cmcd.read(list))?;
 
         let segment = self.describe(fields, &cmcd, url, numbers)?.map(|segment| {
-            // Parts of one file differ in their range, which not every log has.
-            let part = match (status, &*fields[Role::Range]) {
-                (Some(206), "" | "-") => (cmcd.next_range, &*fields[Role::Bytes]),
-                (Some(206), range) => (range, ""),
-                _ => ("", ""),
-            };
+            // Parts of one file differ in their range. Where that is not logged, nothing shows a retry.
+            let part = Some(&*fields[Role::Range])
+                .filter(|range| !range.is_empty())
+                .unwrap_or(cmcd.next_range);
+            // Without CMCD, a URL may be that of the page.
+            let resource = resource.filter(|_| {
+                !cmcd.bitrate_kbps.is_empty() && (status != Some(206) || !part.is_empty())
+            });
             let name = &fields[Role::Segment];
+            let part = if status == Some(206) { part } else { &fields[Role::Range] };
             let request = (resource.is_some() || !name.is_empty())
                 .then(|| Id::of((resource, name, part, segment.bitrate_kbps.to_bits())));
             Segment { request, ..segment }
@@ -113,9 +118,8 @@ impl<'a> Interpreter<'a> {
         let (bitrate, scale) =
             stated.map_or((cmcd.bitrate_kbps, 1.0), |(role, scale)| (&fields[role], scale));
         // Most of what a web server logs is no segment, and says nothing of a bitrate.
-        if bitrate.is_empty() && !url.is_empty()
-            || !is_video(or(Role::Type, cmcd.object_type), url)?
-        {
+        let is_request = !url.is_empty() || !fields[Role::Query].is_empty();
+        if bitrate.is_empty() && is_request || !is_video(or(Role::Type, cmcd.object_type), url)? {
             return Ok(None);
         }
         let bitrate_kbps = match bitrate {
@@ -125,6 +129,15 @@ impl<'a> Interpreter<'a> {
         if !(0.001..=MAX_KBPS).contains(&bitrate_kbps) {
             return Err(format!(
                 "the bitrate {} is not between 1 bit/s and 100 Gbit/s",
+                excerpt(bitrate)
+            ));
+        }
+        if bitrate_kbps < LEAST_LIKELY_KBPS
+            && bitrate.rsplit_once(['.', ',']).is_some_and(|(_, last)| last.len() == 3)
+            && scale <= 1.0
+        {
+            return Err(format!(
+                "the bitrate {} may have a mark between its thousands; save it without",
                 excerpt(bitrate)
             ));
         }
@@ -204,11 +217,15 @@ fn is_video(kind: &str, url: &str) -> Result<bool, String> {
     let is_among =
         |word: &str, words: &[&str]| words.iter().any(|known| word.eq_ignore_ascii_case(known));
     if kind.is_empty() {
-        let file =
-            url.split('?').next().and_then(|path| path.rsplit('/').next()).unwrap_or_default();
+        let path = url.split('?').next().unwrap_or_default();
+        let is_audio =
+            path.split(['/', '-', '_', '.', '=']).any(|word| word.eq_ignore_ascii_case("audio"));
+        let file = path.rsplit('/').next().unwrap_or_default();
         let (stem, extension) = file.rsplit_once('.').unwrap_or((file, ""));
         let is_init = stem.split(['-', '_', '.']).any(|word| word.eq_ignore_ascii_case("init"));
-        return Ok(!is_init && !is_among(extension, &NOT_VIDEO_FILES));
+        return Ok(!is_init
+            && (!is_audio || path.contains("video"))
+            && !is_among(extension, &NOT_VIDEO_FILES));
     }
     // A media type, like `video/mp4`, counts by its first half.
     let word = kind.split('/').next().unwrap_or(kind);

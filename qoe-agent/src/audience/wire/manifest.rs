@@ -4,17 +4,21 @@ use anyhow::{Context, Result, ensure};
 use itertools::Itertools;
 use roxmltree::{Document, Node};
 
+use super::audio::Audio;
 use super::ladder;
 use crate::config::ServiceRule;
 use crate::text;
 
 const MAX_RUNGS: usize = 64;
+const MAX_AUDIO_KBPS: f64 = 400.0;
 
-#[derive(Debug, Default, PartialEq)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub struct Encoding {
     /// Ascending, and never empty.
     pub ladder_kbps: Vec<f64>,
-    pub audio_kbps: Vec<f64>,
+    has_ladder: bool,
+    /// Empty if the audio is within the video's segments.
+    audio_kbps: Option<Vec<f64>>,
     pub segment_seconds: Option<f64>,
 }
 
@@ -37,14 +41,28 @@ impl Encoding {
         };
         let encoding = Self {
             ladder_kbps: or_listed(&rule.ladder, listed.ladder_kbps),
-            audio_kbps: or_listed(&rule.audio_bitrates, listed.audio_kbps),
+            has_ladder: rule.mpd.is_some() || !rule.ladder.is_empty(),
+            audio_kbps: rule
+                .audio_bitrates
+                .as_ref()
+                .map(|rates| or_listed(rates, Vec::new()))
+                .or(listed.audio_kbps),
             segment_seconds: rule
                 .segment_duration
                 .map(|duration| duration.0.as_secs_f64())
                 .or(listed.segment_seconds),
         };
+        let audio_kbps = encoding.audio_kbps.as_deref().unwrap_or_default();
         ensure!(
-            encoding.ladder_kbps.len().max(encoding.audio_kbps.len()) <= MAX_RUNGS,
+            audio_kbps.is_empty() || encoding.segment_seconds.is_some(),
+            "the audio's bitrates need a segment_duration"
+        );
+        ensure!(
+            encoding.ladder_kbps.iter().chain(audio_kbps).all(|&kbps| kbps >= 8.0),
+            "a bitrate is under 8 kbit/s; write 400 kbit/s as \"400k\""
+        );
+        ensure!(
+            encoding.ladder_kbps.len().max(audio_kbps.len()) <= MAX_RUNGS,
             "a ladder may have {MAX_RUNGS} bitrates"
         );
         ensure!(
@@ -57,7 +75,7 @@ impl Encoding {
     /// ISO/IEC 23009-1, section 5.3.
     fn of_mpd(source: &str) -> Result<Self> {
         let document = Document::parse(source.trim_start()).context("it is not a DASH manifest")?;
-        let mut encoding = Self::default();
+        let mut encoding = Self { audio_kbps: Some(Vec::new()), ..Self::default() };
         for representation in
             document.descendants().filter(|node| node.has_tag_name("Representation"))
         {
@@ -69,7 +87,7 @@ impl Encoding {
                 .context("a Representation has no bandwidth")?
                 / 1e3;
             if kind.starts_with("audio") {
-                encoding.audio_kbps.push(kbps);
+                encoding.audio_kbps.get_or_insert_default().push(kbps);
             } else if kind.starts_with("video") && !is_trick_play {
                 encoding.ladder_kbps.push(kbps);
                 encoding.segment_seconds =
@@ -80,23 +98,28 @@ impl Encoding {
         Ok(encoding)
     }
 
-    /// More than a TLS handshake, and than a tenth of the lowest rung's segments.
+    /// More than a TLS handshake, and than a quarter of the lowest rung's segments.
     #[expect(clippy::cast_sign_loss, reason = "rates and durations are positive")]
     pub fn least_segment_bytes(&self) -> u64 {
-        let lowest = self.ladder_kbps[0] * 125.0 * self.segment_seconds.unwrap_or(0.0);
-        // Audio below the floor would upset the count by which it is told from video.
-        let floor = self
-            .audio_segment_bytes()
-            .iter()
-            .fold(lowest / 10.0, |floor, audio| floor.min(audio / 2.0));
-        (floor as u64).max(8000)
+        (self.segment_bytes(self.ladder_kbps[0]).unwrap_or(0.0) as u64 / 4).max(8000)
     }
 
-    pub fn audio_segment_bytes(&self) -> Vec<f64> {
-        self.audio_kbps
-            .iter()
-            .filter_map(|kbps| Some(kbps * 125.0 * self.segment_seconds?))
-            .collect()
+    fn segment_bytes(&self, kbps: f64) -> Option<f64> {
+        Some(kbps * 125.0 * self.segment_seconds?)
+    }
+
+    pub fn audio(&self) -> Audio {
+        if let Some(rates) = &self.audio_kbps {
+            Audio::Sizes(rates.iter().filter_map(|&kbps| self.segment_bytes(kbps)).collect())
+        } else {
+            // What fits a rung of a known ladder is video.
+            let most_kbps = if self.has_ladder {
+                MAX_AUDIO_KBPS.min(self.ladder_kbps[0] * 0.7)
+            } else {
+                MAX_AUDIO_KBPS
+            };
+            Audio::Unknown { most_bytes: self.segment_bytes(most_kbps).unwrap_or(f64::INFINITY) }
+        }
     }
 }
 
@@ -147,7 +170,8 @@ mod tests {
             </Period></MPD>"#;
         let expected = Encoding {
             ladder_kbps: vec![800.0],
-            audio_kbps: vec![128.0],
+            has_ladder: false,
+            audio_kbps: Some(vec![128.0]),
             segment_seconds: Some(3.5),
         };
         assert_eq!(Encoding::of_mpd(mpd).unwrap(), expected);

@@ -22,7 +22,7 @@ use crate::report::FiveTuple;
 use crate::rows::Timestamp;
 use crate::snapshot::Tables;
 use connections::{Connections, Response};
-use manifest::Encoding;
+pub use manifest::Encoding;
 use viewer::Viewer;
 
 const CONNECTIONS_PER_CLIENT: usize = 4;
@@ -33,11 +33,24 @@ pub struct Estimate {
     pub bytes: u64,
 }
 
-struct Service {
+#[derive(Clone, PartialEq)]
+pub struct Service {
     rule: ServiceRule,
-    name: Arc<str>,
     encoding: Encoding,
     min_segment_bytes: u64,
+}
+
+impl Service {
+    /// Reads the manifests.
+    pub fn all(config: &Mqoe) -> Result<Vec<Self>> {
+        let service = |rule: &ServiceRule| {
+            let encoding = Encoding::of(rule).with_context(|| format!("service {}", rule.name))?;
+            let min_segment_bytes =
+                rule.min_segment_bytes.unwrap_or_else(|| encoding.least_segment_bytes());
+            Ok(Self { rule: rule.clone(), encoding, min_segment_bytes })
+        };
+        config.service.iter().map(service).collect()
+    }
 }
 
 pub struct Wire {
@@ -53,23 +66,12 @@ pub struct Wire {
 }
 
 impl Wire {
-    /// `None` if no service is configured. Reads the manifests.
-    pub fn new(config: &Mqoe) -> Result<Option<Self>> {
-        let service = |rule: &ServiceRule| -> Result<Service> {
-            let encoding = Encoding::of(rule).with_context(|| format!("service {}", rule.name))?;
-            let min_segment_bytes =
-                rule.min_segment_bytes.unwrap_or_else(|| encoding.least_segment_bytes());
-            Ok(Service {
-                rule: rule.clone(),
-                name: Arc::clone(&rule.name.0),
-                encoding,
-                min_segment_bytes,
-            })
-        };
+    /// `None` if there is no service.
+    pub fn new(config: &Mqoe, services: Vec<Service>) -> Option<Self> {
         // Long enough to outlast a stall, and short enough to end within the lateness.
         let idle = (config.lateness.0 / 3).clamp(Duration::from_secs(1), Duration::from_secs(10));
         let wire = Self {
-            services: config.service.iter().map(service).collect::<Result<_>>()?,
+            services,
             group_by: config.group_by,
             max_viewers: config.max_clients as usize,
             memory: config.window.0 * MEMORY_WINDOWS,
@@ -81,7 +83,7 @@ impl Wire {
             released: Timestamp(0),
             over_limit: 0,
         };
-        Ok((!wire.services.is_empty()).then_some(wire))
+        (!wire.services.is_empty()).then_some(wire)
     }
 
     pub fn add(&mut self, request: &Request, time: Timestamp) {
@@ -128,14 +130,14 @@ impl Wire {
             let service = &self.services[service];
             for (response, bitrate_kbps) in viewer.release(end, &service.encoding, outcomes) {
                 let name = match self.group_by {
-                    GroupBy::Group | GroupBy::Content => Some(Arc::clone(&service.name)),
+                    GroupBy::Group | GroupBy::Content => Some(Arc::clone(&service.rule.name.0)),
                     GroupBy::None => None,
                     GroupBy::Server => Some(response.server.to_string().into()),
                     GroupBy::Prefix(lengths) => Some(lengths.prefix_of(client).into()),
                 };
                 let segment = Segment {
                     time: response.time.max(earliest),
-                    client: Id::of((&service.name, client)),
+                    client: Id::of((&service.rule.name.0, client)),
                     request: None,
                     bitrate_kbps,
                     group: Group { name, estimated: true },

@@ -57,7 +57,7 @@ impl Viewer {
             return Vec::new();
         }
         let sizes: Vec<f64> = self.responses.iter().map(|response| response.bytes as f64).collect();
-        let is_audio = audio::find(&sizes, &encoding.audio_segment_bytes());
+        let is_audio = audio::find(&sizes, &encoding.audio());
         let video: Vec<Response> = self
             .responses
             .iter()

@@ -1,7 +1,9 @@
 //! A packet-by-packet model of two routes and the agents along them, driving the real planner.
 
 use std::cmp::Reverse;
-use std::collections::{BTreeMap, BinaryHeap, HashMap};
+use std::collections::{BTreeMap, BinaryHeap};
+
+use foldhash::HashMap;
 
 use qoe_common::SECOND_NS;
 use qoe_common::key::Carriage;

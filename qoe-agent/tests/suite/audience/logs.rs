@@ -185,16 +185,57 @@ fn corpus_cmcd_cases_are_read_by_their_plain_meaning() {
             with_query(0, "first", 3200),
             access(1, &format!("GET {} HTTP/1.1", &case[2]), "200 5"),
         ];
-        let document = mqoe(log.join("\n"), "--group-by content");
+        let document = mqoe(
+            log.join("\n").replacen("br%3D", "cid%3D%22-%22%2Cbr%3D", 1),
+            "--group-by content",
+        );
         let expected = json!({"counted": 1 + u8::from(is_video), "bad": u8::from(is_bad)});
         assert_has(&document["rows"], &expected);
         if is_video {
-            assert_has(
-                windows(&document).last().unwrap(),
-                &json!({"bitrate_kbps": 3200.0, "group": value("cid=")}),
-            );
+            let window = windows(&document).iter().find(|window| window["group"] != "-").unwrap();
+            assert_has(window, &json!({"bitrate_kbps": 3200.0, "group": value("cid=")}));
             segments += 1;
         }
     }
     assert!(segments > 20, "{segments}");
+}
+
+#[test]
+fn rows_that_only_look_alike_stay_apart() {
+    let row = |line: fn(u32) -> String| (0..4).map(line).collect::<Vec<_>>().join("\n");
+    let ranges = format!(
+        "time,client,bitrate_kbps,segment,range\n{}",
+        row(|time| format!("{time},a,100,all.mp4,{time}-"))
+    );
+    let pages = format!(
+        "time,client,bitrate_kbps,segment,url\n{}",
+        row(|time| format!("{time},a,100,-,/watch"))
+    );
+    let parts = row(|time| access(time, "GET /all.mp4?CMCD=br%3D100 HTTP/1.1", "206 10"));
+    for log in [ranges, pages, parts] {
+        assert_eq!(mqoe(&log, "")["rows"]["counted"], 4, "{log}");
+    }
+    let dashes = row(|time| {
+        json!({"time": time, "client": "-", "remote_addr": time, "args": "CMCD=br%3D100"})
+            .to_string()
+    });
+    let prefixed = row(|time| {
+        format!(
+            "Dec 20 04:30:0{time} edge nginx: {}",
+            access(time, "GET /v?CMCD=br%3D100 HTTP/1.1", "200 1")
+                .replace(".1 -", &format!(".{time} -"))
+        )
+    });
+    for log in [dashes, prefixed] {
+        assert_eq!(mqoe(&log, "")["windows"][0]["clients"], 4, "{log}");
+    }
+}
+
+#[test]
+fn a_stray_quote_or_a_doubtful_bitrate_costs_its_own_row_and_is_named() {
+    let log = "time;client;bitrate_kbps\n0;\"a;800\n1;a;800\n2;a;2,500\n3;a\";800\n";
+    assert_has(
+        &mqoe(log, "")["rows"],
+        &json!({"counted": 2, "bad": 2, "first_bad": "-, line 2: a quote is not closed"}),
+    );
 }

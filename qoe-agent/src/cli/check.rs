@@ -1,0 +1,192 @@
+//! `qoe-agent check`
+
+use std::time::Instant;
+
+use anyhow::{Result, ensure};
+use aya::util::KernelVersion;
+use itertools::Itertools;
+use serde::Serialize;
+
+use super::output::{self, Format};
+use super::run;
+use crate::agent::runtime;
+use crate::config::{Config, Mode};
+use crate::kernel::links::{self, Interface, Netlink};
+use crate::kernel::{Kernel, attach, driver, preflight};
+use crate::peer::format::{PointQuery, Request, VERSION};
+use crate::setup::Setup;
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    #[command(flatten)]
+    settings: run::Arguments,
+    #[arg(long, default_value = "table")]
+    format: Format,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Status {
+    Ok,
+    Warning,
+    Failed,
+}
+
+#[derive(Serialize)]
+struct Finding {
+    subject: String,
+    status: &'static str,
+    detail: String,
+}
+
+#[derive(Default)]
+struct Findings(Vec<Finding>);
+
+impl Findings {
+    fn add(&mut self, subject: impl Into<String>, outcome: Result<(Status, String)>) {
+        let (status, detail) =
+            outcome.unwrap_or_else(|error| (Status::Failed, format!("{error:#}")));
+        let status = ["ok", "warning", "failed"][status as usize];
+        self.0.push(Finding { subject: subject.into(), status, detail });
+    }
+}
+
+/// Attaches nothing, so it is safe beside a running agent.
+pub fn run(arguments: &Arguments) -> Result<()> {
+    let mut findings = Findings::default();
+    let setup = arguments
+        .settings
+        .merged()
+        .and_then(|config| config.check_listener().map(|()| config))
+        .and_then(Setup::new);
+    match setup {
+        Ok(setup) => runtime()?.block_on(examine(&setup, &mut findings))?,
+        Err(error) => findings.add("configuration", Err(error)),
+    }
+    let failures = findings
+        .0
+        .iter()
+        .filter(|finding| finding.status == "failed")
+        .map(|finding| format!("{}: {}", finding.subject, finding.detail))
+        .join("; ");
+    let rows = findings
+        .0
+        .iter()
+        .map(|finding| [finding.subject.clone(), finding.status.into(), finding.detail.clone()]);
+    match arguments.format {
+        Format::Json => {
+            output::json(&serde_json::json!({ "ok": failures.is_empty(), "checks": findings.0 }))?;
+        }
+        Format::Csv => output::csv(["subject", "status", "detail"], rows)?,
+        Format::Table => output::table(["SUBJECT", "STATUS", "DETAIL"], rows)?,
+    }
+    ensure!(failures.is_empty(), failures);
+    Ok(())
+}
+
+async fn examine(setup: &Setup, findings: &mut Findings) -> Result<()> {
+    let config = &setup.config;
+    let guard = if setup.token.is_some() { "with a token" } else { "without a token" };
+    findings.add(
+        "configuration",
+        Ok((Status::Ok, format!("valid; listens on {}, {guard}", config.listen))),
+    );
+    findings.add("kernel", kernel(config));
+
+    let all = Netlink::connect()?.list().await?;
+    if config.interfaces.is_empty() {
+        findings.add(
+            "interfaces",
+            Ok((
+                Status::Warning,
+                "none is configured, so `run` would refuse; these are there".into(),
+            )),
+        );
+    }
+    for name in &config.interfaces {
+        if !all.iter().any(|interface| links::matches(name, &interface.name)) {
+            let outcome = links::ensure_present(&all, [name])
+                .map(|()| (Status::Warning, "nothing matches it yet".into()));
+            findings.add(format!("interface {name}"), outcome);
+        }
+    }
+    let patterns =
+        if config.interfaces.is_empty() { &["*".into()][..] } else { &config.interfaces };
+    for interface in links::select(&all, patterns) {
+        // One that only matches a pattern would be skipped.
+        let is_named = config.interfaces.contains(&interface.name);
+        let outcome = hooks(interface, config).or_else(|error| {
+            if is_named { Err(error) } else { Ok((Status::Warning, error.to_string())) }
+        });
+        findings.add(format!("interface {}", interface.name), outcome);
+    }
+
+    for (index, peer) in setup.peers.iter().enumerate() {
+        let places = setup.topology.places.iter().filter(|place| place.peer == Some(index));
+        let points = places.map(|place| PointQuery {
+            interface: place.site.interface.clone(),
+            direction: place.side,
+            flows: Vec::new(),
+        });
+        let (request, started) =
+            (Request { version: VERSION, points: points.collect() }, Instant::now());
+        let outcome = peer.probe(&request).await.map(|reply| {
+            let states = request.points.iter().zip(reply.points.iter().flatten());
+            let states = states
+                .map(|(query, reading)| {
+                    format!(
+                        "; {} is {}",
+                        query.interface,
+                        if reading.is_down { "down" } else { "up" }
+                    )
+                })
+                .unique()
+                .join("");
+            let status = if reply.points.iter().flatten().any(|reading| reading.is_down) {
+                Status::Warning
+            } else {
+                Status::Ok
+            };
+            (status, format!("answers in {} ms{states}", started.elapsed().as_millis()))
+        });
+        findings.add(format!("peer {}", peer.name), outcome);
+    }
+    Ok(())
+}
+
+fn kernel(config: &Config) -> Result<(Status, String)> {
+    preflight::check_version()?;
+    let version = KernelVersion::current()
+        .map_or_else(|_| "of an unknown version".into(), |version| version.to_string());
+    if let Err(error) = preflight::check_privileges() {
+        return Ok((
+            Status::Warning,
+            format!("Linux {version}; the programs were not tried: {error}"),
+        ));
+    }
+    // The tables' size has no bearing on the programs, and a running agent may hold the memory.
+    Kernel::load(&Config { max_flows: 1, max_streams: 1, ..config.clone() })?.verify()?;
+    Ok((Status::Ok, format!("Linux {version} accepts the programs")))
+}
+
+fn hooks(interface: &Interface, config: &Config) -> Result<(Status, String)> {
+    let (tc, native) =
+        (attach::tc_hook(config.tc_api).name(), driver::has_native_xdp(interface.index));
+    let obstacle = attach::xdp_obstacle(interface)?
+        .or((native == Some(false)).then_some("the driver has no native XDP"));
+    let ingress = match (config.mode, obstacle) {
+        (Mode::Tc, _) => tc.into(),
+        // That program may be the running agent's own.
+        (Mode::Xdp, Some(why)) if !interface.has_xdp_program => {
+            anyhow::bail!("mode = \"xdp\" cannot work, because {why}")
+        }
+        (_, Some(why)) => format!("{tc}, because {why}"),
+        (_, None) if native.is_some() => "xdp".into(),
+        (_, None) => format!("xdp if the driver has it, or else {tc}"),
+    };
+    let (status, remark) = if interface.has_carrier {
+        (Status::Ok, "")
+    } else {
+        (Status::Warning, "; it has no carrier")
+    };
+    Ok((status, format!("egress with {tc}, ingress with {ingress}{remark}")))
+}

@@ -1,0 +1,169 @@
+//! An agent's status as rows of text. Whatever is missing from it shows as a dash.
+
+use std::fmt;
+
+use itertools::Itertools;
+use serde::Deserialize;
+use serde_json::Value;
+
+use crate::cli::output::cell;
+use crate::config::Protocol;
+use crate::report::FiveTuple;
+use crate::text;
+use crate::units::{Bitrate, LossRatio, Mos};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+pub enum SortKey {
+    Mos,
+    Rate,
+    Loss,
+    Bytes,
+}
+
+/// Each key's letter, name and field.
+const KEYS: [(SortKey, char, &str, &str); 4] = [
+    (SortKey::Mos, 'm', "score", "/qoe/mos"),
+    (SortKey::Rate, 'r', "rate", "/rate_bps"),
+    (SortKey::Loss, 'l', "loss", "/qoe/loss_ratio"),
+    (SortKey::Bytes, 'b', "bytes", "/bytes"),
+];
+
+#[derive(Clone, Copy)]
+pub struct Order {
+    pub key: SortKey,
+    pub is_reversed: bool,
+}
+
+impl Order {
+    pub fn choose(&mut self, letter: char) {
+        if let Some(&(key, ..)) = KEYS.iter().find(|key| key.1 == letter) {
+            *self = Self { key, is_reversed: key == self.key && !self.is_reversed };
+        }
+    }
+
+    /// The worst score comes first, and the most of anything else. The unknown comes last.
+    fn rank(self, flow: &Value) -> f64 {
+        let sign = if (self.key == SortKey::Mos) == self.is_reversed { -1.0 } else { 1.0 };
+        number(flow, KEYS[self.key as usize].3).map_or(f64::INFINITY, |value| sign * value)
+    }
+}
+
+impl fmt::Display for Order {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(
+            f,
+            "{}{}",
+            KEYS[self.key as usize].2,
+            if self.is_reversed { ", reversed" } else { "" }
+        )
+    }
+}
+
+pub struct Sheet<const N: usize> {
+    /// A heading that starts with a space has its column aligned to the right.
+    pub header: [&'static str; N],
+    /// With whether each is cause for concern.
+    pub rows: Vec<([String; N], bool)>,
+}
+
+impl<const N: usize> Sheet<N> {
+    pub fn cells(&self) -> impl Iterator<Item = [String; N]> + Clone {
+        self.rows.iter().map(|(cells, _)| cells.clone())
+    }
+}
+
+fn list<'a>(status: &'a Value, name: &str) -> impl Iterator<Item = &'a Value> + use<'a> {
+    status[name].as_array().into_iter().flatten()
+}
+
+fn number(item: &Value, field: &str) -> Option<f64> {
+    item.pointer(field)?.as_f64()
+}
+
+fn shown<T: fmt::Display>(item: &Value, field: &str, unit: fn(f64) -> T) -> String {
+    cell(number(item, field).map(unit), "-")
+}
+
+fn words(item: &Value, field: &str) -> String {
+    cell(item.pointer(field).and_then(Value::as_str), "-")
+}
+
+fn tuple(flow: &Value) -> String {
+    let describe = |tuple: FiveTuple| {
+        format!("{} {}", Protocol(tuple.protocol), tuple.endpoints().join(" > "))
+    };
+    cell(FiveTuple::deserialize(flow).ok().map(describe), "-")
+}
+
+pub fn summary(status: &Value) -> String {
+    let name = status["node"].as_str().unwrap_or("qoe-agent");
+    text::for_terminal(&format!("{name}: {} flows, {} videos", status["flows"], status["videos"]))
+        .into_owned()
+}
+
+/// The worst videos and the heaviest flows.
+pub fn flows(status: &Value, order: Order) -> Sheet<8> {
+    let point = |flow: &Value| {
+        format!(
+            "{} {}",
+            words(flow, "/interface"),
+            if flow["direction"] == "egress" { "out" } else { "in" }
+        )
+    };
+    let flows = list(status, "worst")
+        .chain(list(status, "heaviest"))
+        .unique_by(|flow| (point(flow), tuple(flow)));
+    let rows =
+        flows.sorted_by(|one, other| order.rank(one).total_cmp(&order.rank(other))).map(|flow| {
+            let cells = [
+                shown(flow, "/qoe/mos", Mos),
+                shown(flow, "/qoe/loss_ratio", LossRatio),
+                shown(flow, "/rate_bps", Bitrate),
+                shown(flow, "/bytes", |bytes| bytes),
+                point(flow),
+                tuple(flow),
+                words(flow, "/route"),
+                flow["remedies"][0]["text"].as_str().unwrap_or_default().into(),
+            ];
+            (cells, flow["meets_target"] == false)
+        });
+    Sheet {
+        header: [" MOS", " LOSS", " RATE", " BYTES", "AT", "FLOW", "ROUTE", "REMEDY"],
+        rows: rows.collect(),
+    }
+}
+
+pub fn routes(status: &Value) -> Sheet<4> {
+    let rows = list(status, "routes").map(|route| {
+        let is_reachable = list(route, "hops").all(|hop| hop["reachable"] == true);
+        let state = if is_reachable { "up" } else { "unreachable" };
+        (
+            [
+                words(route, "/name"),
+                shown(route, "/loss_ratio", LossRatio),
+                shown(route, "/residual_bps", Bitrate),
+                state.into(),
+            ],
+            !is_reachable,
+        )
+    });
+    Sheet { header: ["ROUTE", " LOSS", " HEADROOM", "STATE"], rows: rows.collect() }
+}
+
+pub fn hints(status: &Value) -> Sheet<5> {
+    let rows = list(status, "hints").map(|hint| {
+        let route =
+            if hint["action"] == "route" { words(hint, "/route") } else { "withdrawn".into() };
+        (
+            [
+                route,
+                shown(hint, "/stage", |stage| stage),
+                shown(hint, "/mos", Mos),
+                tuple(&hint["flow"]),
+                words(hint, "/reason"),
+            ],
+            false,
+        )
+    });
+    Sheet { header: ["HINT", " STAGE", " MOS", "FLOW", "REASON"], rows: rows.collect() }
+}

@@ -1,0 +1,39 @@
+//! Bounds the number of connections, without letting idle ones keep out those with something to ask.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use tokio::task::AbortHandle;
+
+const MAX_CONNECTIONS: usize = 64;
+
+/// Set once a connection has had a request answered that needs the token, if there is one.
+#[derive(Clone, Default)]
+pub struct Standing(Arc<AtomicBool>);
+
+impl Standing {
+    pub fn earn(&self) {
+        self.0.store(true, Ordering::Relaxed);
+    }
+}
+
+#[derive(Default)]
+pub struct Connections(VecDeque<(AbortHandle, Standing)>);
+
+impl Connections {
+    /// Where it is full, the oldest connection without standing goes. Failing that, this one does.
+    pub fn spawn<F: Future<Output = ()> + Send + 'static>(
+        &mut self,
+        converse: impl FnOnce(Standing) -> F,
+    ) {
+        self.0.retain(|(task, _)| !task.is_finished());
+        if self.0.len() >= MAX_CONNECTIONS {
+            let idle = self.0.iter().position(|(_, standing)| !standing.0.load(Ordering::Relaxed));
+            let Some((task, _)) = idle.and_then(|index| self.0.remove(index)) else { return };
+            task.abort();
+        }
+        let standing = Standing::default();
+        self.0.push_back((tokio::spawn(converse(standing.clone())).abort_handle(), standing));
+    }
+}

@@ -1,0 +1,65 @@
+//! Has the kernel count the packets that wait in each CPU's batch.
+
+#![allow(unsafe_code, reason = "aya runs only programs that it owns, or finds with CAP_SYS_ADMIN")]
+
+use std::io;
+use std::os::fd::{AsFd, AsRawFd};
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use aya::Ebpf;
+use aya::programs::ProgramFd;
+
+const BPF_PROG_TEST_RUN: libc::c_long = 10;
+/// A CPU holds its batch for a microsecond or two, unless it is itself held up.
+const PATIENCE: Duration = Duration::from_millis(50);
+
+/// The start of the `test` member of `union bpf_attr`, and room for what the kernel writes back.
+#[repr(C)]
+struct TestRun {
+    program: i32,
+    returned: i32,
+    frame_len: u32,
+    unused: u32,
+    frame: u64,
+    rest: [u64; 7],
+}
+
+pub struct Backlogs(ProgramFd);
+
+impl Backlogs {
+    pub(super) fn load(ebpf: &mut Ebpf) -> Result<Self> {
+        Ok(Self(super::attach::loaded_classifier(ebpf, "qoe_settle")?.fd()?.try_clone()?))
+    }
+
+    /// True if the table now holds every packet that had passed a hook before.
+    pub fn settle(&self) -> bool {
+        let (started, mut cpu) = (Instant::now(), 0);
+        while started.elapsed() < PATIENCE {
+            match self.settle_from(cpu) {
+                Ok(..0) => return true,
+                Ok(busy) => cpu = busy,
+                Err(error) => log::debug!("cannot settle the batches: {error}"),
+            }
+            std::thread::yield_now();
+        }
+        false
+    }
+
+    fn settle_from(&self, cpu: i32) -> io::Result<i32> {
+        let frame = [cpu; 16];
+        let mut run = TestRun {
+            program: self.0.as_fd().as_raw_fd(),
+            returned: 0,
+            frame_len: size_of_val(&frame) as u32,
+            unused: 0,
+            frame: frame.as_ptr().expose_provenance() as u64,
+            rest: [0; 7],
+        };
+        // SAFETY: the kernel reads the frame, and writes only within `run`.
+        let status = unsafe {
+            libc::syscall(libc::SYS_bpf, BPF_PROG_TEST_RUN, &raw mut run, size_of::<TestRun>())
+        };
+        if status == 0 { Ok(run.returned) } else { Err(io::Error::last_os_error()) }
+    }
+}

@@ -1,0 +1,206 @@
+//! Keeps the programs on the configured interfaces as those come and go.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Instant;
+
+use anyhow::{Error, Result, anyhow};
+use qoe_common::key::Point;
+
+use super::attach::Attachment;
+use super::links::{self, Interface};
+use super::{Kernel, points};
+use crate::config::{Config, MAX_INTERFACES};
+use crate::report::{Link, Links, PointTotals, Report};
+use crate::text::for_terminal;
+
+struct Entry {
+    /// `Err` says since when the interface has been gone.
+    attached: Result<(Interface, Attachment), Instant>,
+    /// What earlier interfaces of this name counted, at ingress and at egress.
+    carried: [PointTotals; 2],
+}
+
+#[derive(Default)]
+pub struct Watchlist {
+    entries: BTreeMap<String, Entry>,
+    /// Interfaces that could not be watched, so that each is complained of once.
+    refused: BTreeSet<u32>,
+    /// Detached since the last report, with flows still in the table.
+    ended: Vec<(u32, String)>,
+    /// Those that match but are left to their bond.
+    covered: BTreeSet<String>,
+}
+
+impl Watchlist {
+    /// Fails for an interface that is named in full. One that only matches a pattern is skipped.
+    pub fn start(kernel: &mut Kernel, all: &[Interface], config: &Config) -> Result<Self> {
+        let mut watchlist = Self::default();
+        for (name, error) in watchlist.attach_new(kernel, all, config) {
+            if config.interfaces.contains(&name) {
+                return Err(error);
+            }
+            warn(&error);
+        }
+        if watchlist.entries.is_empty() {
+            log::warn!("no interface matches {} yet", for_terminal(&config.interfaces.join(", ")));
+        }
+        Ok(watchlist)
+    }
+
+    pub fn follow(
+        &mut self,
+        kernel: &mut Kernel,
+        all: &[Interface],
+        config: &Config,
+    ) -> Result<()> {
+        let wanted = links::select(all, &config.interfaces);
+        for (name, entry) in &mut self.entries {
+            let Ok((interface, _)) = &mut entry.attached else { continue };
+            let index = interface.index;
+            if let Some(&same) =
+                wanted.iter().find(|wanted| wanted.index == index && wanted.name == *name)
+            {
+                *interface = same.clone();
+                continue;
+            }
+            log::info!("{}: no longer counted", for_terminal(name));
+            entry.attached = Err(Instant::now());
+            for (carried, unaccounted) in
+                entry.carried.iter_mut().zip(kernel.take_unaccounted(index)?)
+            {
+                *carried += PointTotals { unaccounted, ..PointTotals::default() };
+            }
+            self.ended.push((index, name.clone()));
+        }
+        self.entries.retain(|name, entry| entry.attached.is_ok() || config.watches(name));
+        self.refused.retain(|&index| wanted.iter().any(|interface| interface.index == index));
+        self.attach_new(kernel, all, config).iter().for_each(|(_, error)| warn(error));
+        Ok(())
+    }
+
+    /// Gives the failures.
+    fn attach_new(
+        &mut self,
+        kernel: &mut Kernel,
+        all: &[Interface],
+        config: &Config,
+    ) -> Vec<(String, Error)> {
+        let mut failures = Vec::new();
+        let selected = links::select(all, &config.interfaces);
+        let matching = all.iter().filter(|interface| config.watches(&interface.name));
+        self.covered = matching
+            .filter(|interface| selected.iter().all(|chosen| chosen.index != interface.index))
+            .map(|interface| interface.name.clone())
+            .collect();
+        for interface in selected {
+            let (name, known) = (&interface.name, self.entries.get(&interface.name));
+            if known.is_some_and(|entry| entry.attached.is_ok())
+                || self.refused.contains(&interface.index)
+            {
+                continue;
+            }
+            let carried = known.map(|entry| entry.carried);
+            let attachment = if carried.is_some() || self.make_room() {
+                kernel.attach(interface, config)
+            } else {
+                Err(anyhow!("{name}: {MAX_INTERFACES} interfaces are watched already"))
+            };
+            match attachment {
+                Ok(attachment) => {
+                    let entry = Entry {
+                        attached: Ok((interface.clone(), attachment)),
+                        carried: carried.unwrap_or_default(),
+                    };
+                    self.entries.insert(name.clone(), entry);
+                }
+                Err(error) => {
+                    self.refused.insert(interface.index);
+                    failures.push((name.clone(), error));
+                }
+            }
+        }
+        failures
+    }
+
+    /// Forgets the interface that has been gone longest, if the list is full.
+    fn make_room(&mut self) -> bool {
+        if self.entries.len() < MAX_INTERFACES {
+            return true;
+        }
+        let gone = self
+            .entries
+            .iter()
+            .filter_map(|(name, entry)| Some((*entry.attached.as_ref().err()?, name.clone())));
+        gone.min().and_then(|(_, name)| self.entries.remove(&name)).is_some()
+    }
+
+    /// Lets the interfaces that could not be watched be tried again.
+    pub fn forgive(&mut self) {
+        self.refused.clear();
+    }
+
+    pub fn links(&self, config: &Config) -> Links {
+        // A name that only matched a pattern, like `ppp17`, may never come back.
+        let mut links: BTreeMap<_, _> = config
+            .interfaces
+            .iter()
+            .filter(|name| !links::is_pattern(name) && !self.covered.contains(*name))
+            .map(|name| (name.clone(), None))
+            .collect();
+        for (name, entry) in &self.entries {
+            if let Ok((interface, attachment)) = &entry.attached {
+                let hooks = attachment.hooks.map(super::Hook::name);
+                links.insert(
+                    name.clone(),
+                    Some(Link {
+                        index: interface.index,
+                        has_carrier: interface.has_carrier,
+                        hooks,
+                    }),
+                );
+            }
+        }
+        Links(links)
+    }
+
+    /// The interfaces whose flows the next report must end.
+    pub fn ended(&self) -> BTreeSet<u32> {
+        self.ended.iter().map(|&(index, _)| index).collect()
+    }
+
+    /// Gives a report its names, and the totals that are not in the table. `forget` hands over
+    /// those of a point that is no more.
+    pub fn complete(
+        &mut self,
+        report: &mut Report,
+        kernel: &Kernel,
+        mut forget: impl FnMut(Point) -> PointTotals,
+    ) -> Result<()> {
+        for (index, name) in self.ended.drain(..) {
+            for (side, point) in points(index).into_iter().enumerate() {
+                let totals = forget(point);
+                report.points.remove(&point);
+                if let Some(entry) = self.entries.get_mut(&name) {
+                    entry.carried[side] += totals;
+                }
+            }
+        }
+        let mut counted = std::mem::take(&mut report.points);
+        for (name, entry) in &self.entries {
+            let Ok((interface, _)) = &entry.attached else { continue };
+            report.interface_names.insert(interface.index, name.clone());
+            for (point, mut totals) in points(interface.index).into_iter().zip(entry.carried) {
+                totals += PointTotals {
+                    unaccounted: kernel.unaccounted(point)?,
+                    ..counted.remove(&point).unwrap_or_default()
+                };
+                report.points.insert(point, totals);
+            }
+        }
+        Ok(())
+    }
+}
+
+fn warn(error: &Error) {
+    log::warn!("{}", for_terminal(&format!("{error:#}")));
+}

@@ -1,0 +1,136 @@
+//! Counts the packets of a crowded table in batches.
+//!
+//! A flow's slot in a large table is in no cache, and one packet at a time waits for each miss in
+//! full. A batch asks for all its slots first, so that the misses overlap. Every packet is still
+//! counted: the agent has all batches settled before it reads.
+
+use crate::host::Host;
+use crate::key::FlowKey;
+use crate::packet::{Glance, Packet};
+use crate::shared::{SeqLock, Word32, plain_struct};
+use crate::table::Table;
+
+const BATCH_LEN: usize = 32;
+const URGENT_LEN: usize = 4096;
+
+plain_struct! {
+    /// Which packets may wait.
+    pub struct Haste {
+        /// Set by the agent while the table is too large for the caches.
+        pub is_crowded: Word32,
+        padding: [u32; 15],
+        /// By hash, how many marks there are that each packet of a flow must see.
+        urgent: [Word32; URGENT_LEN],
+    }
+}
+
+impl Haste {
+    #[inline(always)]
+    pub fn urgent(&self, hash: u64) -> &Word32 {
+        &self.urgent[(hash >> 32) as usize % URGENT_LEN]
+    }
+}
+
+plain_struct! {
+    #[derive(Clone, Copy)]
+    struct Waiting {
+        key: FlowKey,
+        home: u32,
+        bytes: u32,
+    }
+}
+
+plain_struct! {
+    pub struct Batch {
+        len: u64,
+        packets: [Waiting; BATCH_LEN],
+        away: [u8; BATCH_LEN],
+        /// In a register, the verifier would follow each of its values apart.
+        away_len: Word32,
+        /// The argument for counting one of them. The stack has no room for it.
+        scratch: Packet,
+    }
+}
+
+/// One CPU's batch. No two share a cache line.
+#[repr(C, align(64))]
+pub struct Backlog(SeqLock<Batch>);
+
+impl Backlog {
+    /// False if its CPU stayed busy with it.
+    #[inline(always)]
+    pub fn settle(&self, host: &impl Host) -> bool {
+        self.0
+            .try_update(
+                #[inline(always)]
+                |batch| batch.len == 0 || host.settle(batch),
+            )
+            .is_some()
+    }
+}
+
+/// Puts a plain packet into this CPU's batch. False if it must be counted now.
+#[inline(always)]
+pub(crate) fn defer(host: &impl Host, packet: &Glance, hash: u64) -> bool {
+    let Some(haste) = host.haste() else { return false };
+    if haste.is_crowded.get() == 0
+        || haste.urgent(hash).get() != 0
+        || host.may_be_selected(&packet.key)
+    {
+        return false;
+    }
+    let Some(Backlog(lock)) = host.backlog() else { return false };
+    let home = host.flows().home(hash);
+    let added = lock.try_update(
+        #[inline(always)]
+        |batch| {
+            batch.packets[batch.len as usize % BATCH_LEN] =
+                Waiting { key: packet.key, home, bytes: packet.bytes };
+            batch.len += 1;
+            if batch.len >= BATCH_LEN as u64 {
+                host.settle(batch);
+            }
+        },
+    );
+    added.is_some()
+}
+
+/// Counts a batch and empties it.
+#[inline(always)]
+pub fn settle(host: &impl Host, batch: &mut Batch) -> bool {
+    let flows = host.flows();
+    for waiting in &batch.packets {
+        flows.touch(waiting.home);
+    }
+    // Flows that are not at home stay in the batch, so that their further misses overlap too.
+    batch.away_len.set(0);
+    for index in 0..BATCH_LEN {
+        if index as u64 >= batch.len {
+            break;
+        }
+        let waiting = &batch.packets[index];
+        if let Some(slot) = flows.find_at(waiting.home, &waiting.key.to_table_key()) {
+            slot.value.add(1, waiting.bytes);
+        } else {
+            let rank = batch.away_len.get();
+            batch.away[rank as usize % BATCH_LEN] = index as u8;
+            batch.away_len.set(rank.wrapping_add(1));
+        }
+    }
+    for (rank, &index) in (0..).zip(&batch.away) {
+        if rank >= batch.away_len.get() {
+            break;
+        }
+        flows.touch_neighbours(batch.packets[usize::from(index) % BATCH_LEN].home);
+    }
+    for (rank, &index) in (0..).zip(&batch.away) {
+        if rank >= batch.away_len.get() {
+            break;
+        }
+        let waiting = &batch.packets[usize::from(index) % BATCH_LEN];
+        batch.scratch.become_plain(waiting.key, waiting.bytes);
+        host.count(&mut batch.scratch);
+    }
+    batch.len = 0;
+    true
+}
