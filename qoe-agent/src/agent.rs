@@ -120,7 +120,7 @@ impl Agent {
     }
 
     /// Each job gets its own thread, so that none can delay another.
-    fn spawn(
+    pub fn spawn(
         &mut self,
         name: &str,
         job: impl Future<Output = Result<()>> + Send + 'static,

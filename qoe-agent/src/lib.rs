@@ -33,4 +33,7 @@ mod snapshot;
 mod text;
 mod units;
 
+#[cfg(feature = "fuzzing")]
+#[doc(hidden)]
+pub use cli::execute;
 pub use cli::main;

@@ -70,22 +70,17 @@ impl TwoRoutes {
         edge_a.connect(("mgmt0", "198.18.9.1/24"), &edge_b, ("mgmt0", "198.18.9.2/24"))?;
         sender.run("ip route add default via 198.18.0.254")?;
         viewer.run("ip route add default via 198.18.2.254")?;
-        for ((number, wire), port) in (1..).zip(&wires).zip(Self::PINNED_PORTS) {
-            let (wan, near, far) =
-                (format!("wan{number}"), format!("198.18.1{number}"), format!("198.18.2{number}"));
-            edge_a.connect(
-                (&wan, &format!("{near}.1/24")),
-                wire,
-                ("near0", &format!("{near}.2/24")),
-            )?;
+        let network = Self { sender, edge_a, wires, edge_b, viewer };
+        let (edge_a, edge_b) = (&network.edge_a, &network.edge_b);
+        for ((number, wire), port) in (1..).zip(&network.wires).zip(Self::PINNED_PORTS) {
+            let (wan, far) = (format!("wan{number}"), format!("198.18.2{number}"));
             edge_b.connect(
                 (&wan, &format!("{far}.2/24")),
                 wire,
                 ("far0", &format!("{far}.1/24")),
             )?;
             wire.run(&format!("ip route add 198.18.2.0/24 via {far}.2"))?;
-            wire.run(&format!("ip route add 198.18.0.0/24 via {near}.1"))?;
-            edge_a.run(&format!("ip route add 198.18.2.0/24 via {near}.2 table 10{number}"))?;
+            network.connect_head(number)?;
             edge_a.run(&format!(
                 "ip rule add priority 100 ipproto udp dport {port} table 10{number}"
             ))?;
@@ -96,7 +91,20 @@ impl TwoRoutes {
         for interface in ["all", "wan2"] {
             edge_b.sysctl(&format!("net/ipv4/conf/{interface}/rp_filter"), "0")?;
         }
-        Ok(Self { sender, edge_a, wires, edge_b, viewer })
+        Ok(network)
+    }
+
+    /// Makes the link from `edge_a` to the wire of route 1 or 2, with the routes over it.
+    pub fn connect_head(&self, route: usize) -> Result<()> {
+        let (wire, near) = (&self.wires[route - 1], format!("198.18.1{route}"));
+        self.edge_a.connect(
+            (&format!("wan{route}"), &format!("{near}.1/24")),
+            wire,
+            ("near0", &format!("{near}.2/24")),
+        )?;
+        wire.run(&format!("ip route add 198.18.0.0/24 via {near}.1"))?;
+        self.edge_a.run(&format!("ip route add 198.18.2.0/24 via {near}.2 table 10{route}"))?;
+        Ok(())
     }
 
     /// A socket at the sender, and one at the viewer with its address. While the second is open,

@@ -69,10 +69,14 @@ pub struct Agent {
 impl Agent {
     /// Waits until it is ready.
     pub fn start(namespace: &Namespace, config: &str) -> Result<Self> {
+        Self::start_by(&mut program(), namespace, config)
+    }
+
+    pub fn start_by(program: &mut Command, namespace: &Namespace, config: &str) -> Result<Self> {
         let file = NamedTempFile::new()?;
         std::fs::write(file.path(), config)?;
         let process = namespace
-            .spawn(program().args(["run", "--config"]).arg(file.path()).stderr(Stdio::null()))?;
+            .spawn(program.args(["run", "--config"]).arg(file.path()).stderr(Stdio::null()))?;
         let agent = Self { process, config: file, client: Client(namespace.try_clone()?) };
         wait_for("an agent", || agent.get("/readyz").map(Some))?;
         Ok(agent)

@@ -16,15 +16,21 @@ const BPF_LINKER_VERSION: &str = "0.13.0";
 // Programs, and the package of each.
 const NETWORK_TOOLS: [(&str, &str); 2] = [("ip", "iproute2"), ("nft", "nftables")];
 const TEST_TOOLS: &[(&str, &str)] = &[
+    ("chromedriver", "chromium-driver"),
+    ("curl", "curl"),
     ("ethtool", "ethtool"),
     ("setpriv", "util-linux"),
     ("exabgp", "exabgp"),
+    ("faketime", "faketime"),
     ("ffmpeg", "ffmpeg"),
+    ("nfcapd", "nfdump"),
     ("nginx", "nginx-light"),
     ("openssl", "openssl"),
     ("initdb", "postgresql"),
     ("prometheus", "prometheus"),
     ("promtool", "prometheus"),
+    ("systemd-analyze", "systemd"),
+    ("tmux", "tmux"),
 ];
 
 pub fn network_tools() -> Result<()> {
@@ -43,6 +49,15 @@ pub fn bench_peers() -> Result<()> {
         ("tshark", "tshark"),
         ("time", "time"),
     ])
+}
+
+pub fn package_tools() -> Result<()> {
+    programs(&[("dpkg-shlibdeps", "dpkg-dev"), ("strip", "binutils")])
+}
+
+/// libFuzzer is built from C++.
+pub fn fuzz_tools() -> Result<()> {
+    programs(&[("c++", "g++")])
 }
 
 fn programs(wanted: &[(&str, &str)]) -> Result<()> {

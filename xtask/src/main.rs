@@ -4,7 +4,9 @@ mod agent;
 mod bench;
 mod ebpf;
 mod findings;
+mod fuzz;
 mod install;
+mod package;
 mod process;
 mod reproduce;
 
@@ -30,10 +32,14 @@ enum Task {
         #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
         arguments: Vec<String>,
     },
-    /// Run the papers' experiments on real agents, and rewrite their results in the docs
+    /// Run the papers' experiments and the faults on real agents, and rewrite their results in the docs
     Reproduce(reproduce::Arguments),
     /// Time the agent beside its peers, and rewrite `docs/performance.md`
     Bench(bench::Arguments),
+    /// Make a Debian package and a tarball in `target/dist`
+    Package,
+    /// Fuzz the parsers
+    Fuzz(fuzz::Arguments),
     /// Run rustfmt, `cargo check` and clippy on all code, with warnings denied
     Lint,
     /// Rebuild the embedded BPF object from its sources
@@ -50,6 +56,8 @@ fn main() -> ExitCode {
         Task::Test { arguments } => test(&arguments),
         Task::Reproduce(arguments) => reproduce::run(&arguments),
         Task::Bench(arguments) => bench::run(&arguments),
+        Task::Package => package::run(),
+        Task::Fuzz(arguments) => fuzz::run(&arguments),
         Task::Lint => lint(),
         Task::BuildEbpf { toolchain } => ebpf::build(toolchain.as_deref()),
     };
@@ -91,7 +99,8 @@ fn lint() -> Result<()> {
     cargo().args(["fmt", "--all", "--check"]).run()?;
     cargo().args(["check", "--workspace", "--locked"]).run()?;
     cargo()
-        .args(["clippy", "--workspace", "--all-targets", "--locked", "--", "--deny=warnings"])
+        .args(["clippy", "--workspace", "--all-targets", "--locked"])
+        .args(["--features=qoe-fuzz/target", "--", "--deny=warnings"])
         .run()?;
     ebpf::clippy()
 }

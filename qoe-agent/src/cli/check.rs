@@ -17,6 +17,7 @@ use crate::peer::format::{PointQuery, Request, VERSION};
 use crate::setup::Setup;
 
 #[derive(clap::Args)]
+#[group(skip)]
 pub struct Arguments {
     #[command(flatten)]
     settings: run::Arguments,
@@ -164,7 +165,7 @@ fn kernel(config: &Config) -> Result<(Status, String)> {
         ));
     }
     // The tables' size has no bearing on the programs, and a running agent may hold the memory.
-    Kernel::load(&Config { max_flows: 1, max_streams: 1, ..config.clone() })?.verify()?;
+    Kernel::load(&Config { max_flows: 1, max_streams: 1, ..config.clone() })?;
     Ok((Status::Ok, format!("Linux {version} accepts the programs")))
 }
 

@@ -1,10 +1,11 @@
 //! `qoe-agent demo`
 
 use std::io::{self, Write};
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use qoe_lab::{Namespace, Source, TwoRoutes, Video};
 use serde::Serialize;
 use tokio::sync::oneshot;
@@ -12,6 +13,7 @@ use tokio::sync::oneshot;
 use super::output::{self, Format, cell};
 use crate::agent::{Agent, runtime};
 use crate::config::{Config, Remote};
+use crate::export::Server;
 use crate::hints::steer::{DEFAULT_PRIORITY, Steer};
 use crate::hints::{Hint, consume};
 use crate::http_client::Client;
@@ -20,12 +22,13 @@ use crate::units::{LossRatio, Mos};
 const VIDEO: Video = Video { bitrate_bps: 2_500_000, fps: 30, ssrc: 0x0051_6f45 };
 const VIDEO_PORT: u16 = 5004;
 const PICTURE: &str = "\n[[video]]\nresolution = '720x480'";
+/// Segments that are posted to the head show within seconds.
+const SHORT_WINDOWS: &str = "\n[mqoe]\nwindow = 5\nlateness = 1";
 const BACKGROUND_BPS: [u64; 2] = [2_000_000, 4_000_000];
 const ONE_IN_100: &str = "numgen inc mod 100 == 50";
 /// The script, in seconds.
 const VIDEO_STARTS: u64 = 3;
 const LOSS_STARTS: u64 = 8;
-const END: u64 = 22;
 
 const INTRODUCTION: &str = "
                    route1: 2 Mbit/s of other traffic
@@ -40,6 +43,12 @@ TIME  ROUTE1 LOSS  ROUTE2 LOSS  HINTED   MOS";
 
 #[derive(clap::Args)]
 pub struct Arguments {
+    /// Also serve edge-a's status page, metrics and API at this loopback address
+    #[arg(long, value_name = "ADDR")]
+    listen: Option<SocketAddr>,
+    /// How long to run, up to an hour
+    #[arg(long, default_value_t = 22, value_parser = clap::value_parser!(u64).range(1..=3600))]
+    seconds: u64,
     #[arg(long, default_value = "table")]
     format: Format,
 }
@@ -55,14 +64,22 @@ struct Moment {
 
 /// Everything runs in this process, in namespaces without names, so nothing outlives it.
 pub fn run(arguments: &Arguments) -> Result<()> {
+    ensure!(
+        arguments.listen.is_none_or(|address| address.ip().is_loopback()),
+        "the demo has no token, so --listen takes a loopback address"
+    );
+    let outside = arguments.listen.map(Server::bind).transpose()?;
     let network = TwoRoutes::new()?;
     let start = |at: &Namespace, config: &str| {
         at.enter(|| runtime()?.block_on(Agent::start(Config::parse(config)?)))
     };
-    let head_config = format!("{}{PICTURE}", TwoRoutes::HEAD_CONFIG);
+    let head_config = format!("{}{PICTURE}{SHORT_WINDOWS}", TwoRoutes::HEAD_CONFIG);
     let peer = start(&network.edge_b, TwoRoutes::PEER_CONFIG)?;
     let viewer = start(&network.viewer, &format!("interfaces = ['eth0']{PICTURE}"))?;
-    let head = start(&network.edge_a, &head_config)?;
+    let mut head = start(&network.edge_a, &head_config)?;
+    if let Some(server) = outside {
+        head.spawn("outside", server.serve(Arc::clone(&head.api)))?;
+    }
 
     let (stop, stopped) = oneshot::channel::<()>();
     let steer = async || {
@@ -75,7 +92,7 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     };
     let moments = std::thread::scope(|scope| {
         let steering = scope.spawn(|| network.edge_a.enter(|| runtime()?.block_on(steer())));
-        let moments = play(&network, &head, &viewer, arguments.format == Format::Table);
+        let moments = play(&network, &head, &viewer, arguments);
         drop(stop);
         steering.join().map_err(|_| anyhow::anyhow!("steer panicked"))?.and(moments)
     })?;
@@ -90,11 +107,17 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     Ok(())
 }
 
-fn play(network: &TwoRoutes, head: &Agent, viewer: &Agent, is_live: bool) -> Result<Vec<Moment>> {
+fn play(
+    network: &TwoRoutes,
+    head: &Agent,
+    viewer: &Agent,
+    arguments: &Arguments,
+) -> Result<Vec<Moment>> {
+    let is_live = arguments.format == Format::Table;
     if is_live {
         writeln!(io::stdout(), "{INTRODUCTION}")?;
     }
-    let longest = Duration::from_secs(END + 5);
+    let longest = Duration::from_secs(arguments.seconds + 5);
     let mut traffic = Vec::new();
     for (bitrate_bps, port) in BACKGROUND_BPS.into_iter().zip(TwoRoutes::PINNED_PORTS) {
         traffic.push(network.start(Source::Opaque { bitrate_bps }, port, longest)?);
@@ -102,7 +125,7 @@ fn play(network: &TwoRoutes, head: &Agent, viewer: &Agent, is_live: bool) -> Res
     let (runtime, mut reports) = (runtime()?, head.api.local.reports.clone());
     reports.mark_unchanged();
     let mut moments: Vec<Moment> = Vec::new();
-    for second in 1..=END {
+    for second in 1..=arguments.seconds {
         runtime.block_on(reports.changed())?;
         let moment = Moment {
             second,

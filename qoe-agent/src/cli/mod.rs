@@ -51,24 +51,35 @@ enum Command {
     Generate(generate::Command),
 }
 
+impl Command {
+    fn run(self) -> anyhow::Result<()> {
+        match self {
+            Self::Run(arguments) => run::run(&arguments),
+            Self::Check(arguments) => check::run(&arguments),
+            Self::Top(arguments) => top::run(&arguments),
+            Self::Generate(command) => generate::run(&command),
+            Self::Analyze(arguments) => analyze::run(&arguments),
+            Self::Score(arguments) => score::run(&arguments),
+            Self::Mqoe(arguments) => mqoe::run(&arguments),
+            Self::Hints(arguments) => hints::hints(&arguments),
+            Self::Steer(arguments) => hints::steer(&arguments),
+            Self::Tree(command) => tree::run(*command),
+            Self::Demo(arguments) => demo::run(&arguments),
+        }
+    }
+}
+
+/// Runs one command line, without the program's name.
+#[cfg(feature = "fuzzing")]
+pub fn execute(arguments: impl Iterator<Item = String>) -> anyhow::Result<()> {
+    Command::parse_from(std::iter::once(String::new()).chain(arguments)).run()
+}
+
 /// Runs the `qoe-agent` command line with this process's arguments.
 pub fn main() -> ExitCode {
     let command = Command::parse();
     start_logging(if matches!(command, Command::Demo(_)) { "warn" } else { "info" });
-    let outcome = match command {
-        Command::Run(arguments) => run::run(&arguments),
-        Command::Check(arguments) => check::run(&arguments),
-        Command::Top(arguments) => top::run(&arguments),
-        Command::Generate(command) => generate::run(&command),
-        Command::Analyze(arguments) => analyze::run(&arguments),
-        Command::Score(arguments) => score::run(&arguments),
-        Command::Mqoe(arguments) => mqoe::run(&arguments),
-        Command::Hints(arguments) => hints::hints(&arguments),
-        Command::Steer(arguments) => hints::steer(&arguments),
-        Command::Tree(command) => tree::run(*command),
-        Command::Demo(arguments) => demo::run(&arguments),
-    };
-    match outcome {
+    match command.run() {
         Err(error) if !is_closed_pipe(&error) => {
             // With standard error gone too, the exit status is all that is left.
             let _ = writeln!(io::stderr(), "error: {}", text::for_terminal(&format!("{error:#}")));

@@ -31,8 +31,9 @@ const FIELDS: [[u16; 2]; 12] = [
     [152, 8], // flowStartMilliseconds
     [153, 8], // flowEndMilliseconds
 ];
-/// The scope, observationDomainId; then samplingInterval and samplingAlgorithm.
-const SAMPLING_FIELDS: [[u16; 2]; 3] = [[149, 4], [34, 4], [35, 1]];
+/// The scope, observationDomainId; then samplingInterval. With samplingAlgorithm beside it,
+/// nfdump 1.7.1 would ignore the record.
+const SAMPLING_FIELDS: [[u16; 2]; 2] = [[149, 4], [34, 4]];
 const EVERY_PACKET: [u8; 4] = 1u32.to_be_bytes();
 const IDLE_TIMEOUT: u8 = 1;
 const ACTIVE_TIMEOUT: u8 = 2;
@@ -84,7 +85,7 @@ impl<'a, S: FnMut(&[u8], u64)> Messages<'a, S> {
                     SAMPLING_FIELDS.as_flattened(),
                 ]),
             ),
-            set(SAMPLING_TEMPLATE, &[&self.domain.to_be_bytes()[..], &EVERY_PACKET, &[1]].concat()),
+            set(SAMPLING_TEMPLATE, [self.domain.to_be_bytes(), EVERY_PACKET].as_flattened()),
         ];
         self.emit(&sets.concat(), 0);
         *self.sequence = self.sequence.wrapping_add(1);

@@ -3,7 +3,9 @@
 use anyhow::{Context, Result, bail};
 use aya::Ebpf;
 use aya::programs::tc::{self, NlOptions, TcAttachOptions};
-use aya::programs::{LinkOrder, ProgramError, SchedClassifier, TcAttachType, Xdp, XdpMode};
+use aya::programs::{
+    LinkOrder, Program, ProgramError, SchedClassifier, TcAttachType, Xdp, XdpMode,
+};
 use aya::util::KernelVersion;
 use qoe_common::key::Direction;
 use qoe_common::packet::Link;
@@ -86,24 +88,30 @@ pub fn tc_hook(api: TcApi) -> Hook {
     if api == TcApi::Tcx || api == TcApi::Auto && has_tcx() { Hook::Tcx } else { Hook::Clsact }
 }
 
-pub(super) fn loaded_xdp(ebpf: &mut Ebpf) -> Result<&mut Xdp> {
-    let program: &mut Xdp = ebpf.program_mut("qoe_xdp").context("no XDP program")?.try_into()?;
-    if program.fd().is_err() {
-        program.load().map_err(refused)?;
-    }
-    Ok(program)
+/// Verifies the two programs that an Ethernet link needs side by side, which halves the time to start.
+pub(super) fn load_usual(ebpf: &mut Ebpf, mode: Mode) -> Result<()> {
+    let names = [if mode == Mode::Tc { "qoe_ingress" } else { "qoe_xdp" }, "qoe_egress"];
+    std::thread::scope(|scope| {
+        let usual = ebpf.programs_mut().filter(|(name, _)| names.contains(name));
+        let loads: Vec<_> = usual.map(|(_, program)| scope.spawn(|| load(program))).collect();
+        loads.into_iter().try_for_each(|load| load.join().ok().context("a thread panicked")?)
+    })
 }
 
-pub(super) fn loaded_classifier<'a>(
-    ebpf: &'a mut Ebpf,
-    name: &str,
-) -> Result<&'a mut SchedClassifier> {
-    let program: &mut SchedClassifier =
-        ebpf.program_mut(name).context("no TC program")?.try_into()?;
-    if program.fd().is_err() {
-        program.load().map_err(refused)?;
-    }
-    Ok(program)
+fn load(program: &mut Program) -> Result<()> {
+    let outcome = match program {
+        _ if program.fd().is_ok() => Ok(()),
+        Program::Xdp(program) => program.load(),
+        Program::SchedClassifier(program) => program.load(),
+        _ => Err(ProgramError::UnexpectedProgramType),
+    };
+    outcome.map_err(refused)
+}
+
+pub(super) fn loaded<'a>(ebpf: &'a mut Ebpf, name: &str) -> Result<&'a mut Program> {
+    let program =
+        ebpf.program_mut(name).with_context(|| format!("the BPF object has no {name}"))?;
+    load(program).map(|()| program)
 }
 
 /// The inner error says why this interface cannot have the program.
@@ -111,7 +119,7 @@ fn xdp(ebpf: &mut Ebpf, interface: &Interface) -> Result<Result<Box<dyn Send>, S
     if let Some(why) = xdp_obstacle(interface)? {
         return Ok(Err(why.into()));
     }
-    let program = loaded_xdp(ebpf)?;
+    let program: &mut Xdp = loaded(ebpf, "qoe_xdp")?.try_into()?;
     Ok(match program.attach_to_if_index(interface.index, XdpMode::Driver) {
         Ok(link) => Ok(Box::new(program.take_link(link)?)),
         Err(ProgramError::SyscallError(call))
@@ -135,7 +143,8 @@ fn classifier(
     };
     let program_name =
         format!("{base_name}{}", if interface.link()? == Link::IP { "_ip" } else { "" });
-    let (program, hook) = (loaded_classifier(ebpf, &program_name)?, tc_hook(api));
+    let program: &mut SchedClassifier = loaded(ebpf, &program_name)?.try_into()?;
+    let hook = tc_hook(api);
     // Both ways put the program first, where no other can end the chain before it has run.
     let options = if hook == Hook::Tcx {
         TcAttachOptions::TcxOrder(LinkOrder::first())

@@ -29,7 +29,7 @@ pub struct Backlogs(ProgramFd);
 
 impl Backlogs {
     pub(super) fn load(ebpf: &mut Ebpf) -> Result<Self> {
-        Ok(Self(super::attach::loaded_classifier(ebpf, "qoe_settle")?.fd()?.try_clone()?))
+        Ok(Self(super::attach::loaded(ebpf, "qoe_settle")?.fd()?.try_clone()?))
     }
 
     /// True if the table now holds every packet that had passed a hook before.

@@ -49,6 +49,7 @@ pub fn points(interface: u32) -> [Point; 2] {
 }
 
 impl Kernel {
+    /// Attaches nothing yet.
     pub fn load(config: &Config) -> Result<Self> {
         let seed = random_seed().context("cannot draw a hash seed")?;
         let (flows, streams) =
@@ -73,6 +74,7 @@ impl Kernel {
             .context(
                 "cannot create the BPF maps; check that BPF is allowed here, or lower --max-flows",
             )?;
+        attach::load_usual(&mut ebpf, config.mode)?;
         let tables = Tables {
             flows: map_table(&ebpf, "FLOW", flows, seed)?,
             streams: map_table(&ebpf, "STREAM", streams, seed)?,
@@ -104,12 +106,6 @@ impl Kernel {
             self.ebpf.map_mut(name).with_context(|| format!("the BPF object has no map {name}"))?;
         let mut array = Array::<_, V>::try_from(map)?;
         (0..).zip(values).try_for_each(|(index, value)| Ok(array.set(index, value, 0)?))
-    }
-
-    /// Puts the programs before the verifier, and attaches none.
-    pub fn verify(&mut self) -> Result<()> {
-        attach::loaded_xdp(&mut self.ebpf)?;
-        attach::loaded_classifier(&mut self.ebpf, "qoe_egress").map(drop)
     }
 
     fn attach(&mut self, interface: &Interface, config: &Config) -> Result<Attachment> {

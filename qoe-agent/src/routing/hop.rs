@@ -77,7 +77,8 @@ impl HopMonitor {
         let [by_anchors, by_counters] = self.read_samples(topology, hop, rounds);
         let ends =
             [topology.hops[hop].from, topology.hops[hop].to].map(|place| rounds[1].place(place));
-        if let Some(near) = ends[0] {
+        // After an outage the same flows return, and are then read a round sooner.
+        if let Some(near) = ends[0].filter(|near| !near.busiest.is_empty()) {
             self.busiest.clone_from(&near.busiest);
         }
         let health = ends.map(|end| {

@@ -131,14 +131,13 @@ impl Head {
         };
         let mut reports = self.local.reports.clone();
         reports.mark_unchanged();
-        // At the start, the first round is read at once. After a reload, rounds keep their pace.
         let next_round = reports.borrow().taken + ROUND_DELAY;
-        let first_round = if self.planner.has_read() {
-            Some(next_round).filter(|&due| due > Instant::now())
-        } else {
-            Some(Instant::now())
-        };
-        let (mut round_due, mut is_polling) = (first_round.map(Into::into), false);
+        let mut round_due = (next_round > Instant::now()).then_some(next_round.into());
+        // A first round only learns which flows to read, so it need not keep the pace.
+        let mut is_polling = !self.planner.has_read();
+        if is_polling {
+            queries.try_send((self.planner.query(), Vec::new()))?;
+        }
         tokio::pin!(polling);
         loop {
             let first_stage_in = self

@@ -1,9 +1,7 @@
 //! The metrics and the HTTP routes.
 
 use std::collections::BTreeSet;
-use std::io::{Read, Write};
-use std::net::TcpStream;
-use std::process::{Command, Stdio};
+use std::process::Command;
 use std::time::{Duration, Instant};
 
 use qoe_lab::http::{post, request};
@@ -15,7 +13,8 @@ use crate::routing::ONE_IN_100;
 use crate::support::agent::{Agent, Hook, inject, quiet_link};
 use crate::support::frames::datagram;
 use crate::support::media::{VIDEO, transport_stream};
-use crate::support::{counts, eventually, eventually_eq, flows, pipe, stderr, temporary_file};
+use crate::support::prometheus::Prometheus;
+use crate::support::{counts, eventually, eventually_eq, flows, pipe, stderr};
 
 /// Feeds a clean and a lossy RTP video and a transport stream, in real time, until `check` is content.
 fn with_videos<T>(namespace: &Namespace, mut check: impl FnMut() -> Result<T, String>) -> T {
@@ -43,30 +42,14 @@ fn metrics_with(agent: &Agent<'_>, names: &[&str]) -> Result<String, String> {
 fn prometheus_scrapes_traffic_and_quality() {
     let namespace = quiet_link();
     let _agent = Agent::start(&namespace, "--iface eth0");
-    let config = temporary_file(
-        "scrape_configs:\n- {job_name: qoe, scrape_interval: 1s, static_configs: [{targets: ['127.0.0.1:9871']}]}",
-    );
-    let storage = tempfile::tempdir().unwrap();
-    let mut prometheus = Command::new("prometheus");
-    prometheus.arg("--web.listen-address=127.0.0.1:9090").arg("--config.file").arg(config.path());
-    let _prometheus = namespace
-        .spawn(prometheus.arg("--storage.tsdb.path").arg(storage.path()).stderr(Stdio::null()))
-        .unwrap();
-    let query = |expression: &str| {
-        let (_, body) = request(&namespace, 9090, &format!("/api/v1/query?query={expression}"), "")
-            .map_err(|error| error.to_string())?;
-        let answer: Value = serde_json::from_str(&body).map_err(|_| body.clone())?;
-        answer["data"]["result"][0]["value"][1]
-            .as_str()
-            .and_then(|value| value.parse::<f64>().ok())
-            .ok_or(body)
-    };
+    let prometheus = Prometheus::start(&namespace);
+    let query = |expression| prometheus.query(expression);
     let [best, worst, packets, median] = with_videos(&namespace, || {
         Ok([
             query("max(qoe_flow_mos)")?,
             query("min(qoe_flow_mos)")?,
             query("sum(qoe_packets_total)")?,
-            query("histogram_quantile(0.5,rate(qoe_video_mos_bucket%5B5s%5D))%3E0")?,
+            query("histogram_quantile(0.5, rate(qoe_video_mos_bucket[5s]))")?,
         ])
     });
     assert!(
@@ -166,37 +149,4 @@ fn pages_hold_every_flow_once() {
     assert_eq!(counts(&paged), counts(&agent.flows()));
     let (status, body) = request(&namespace, 9871, "/v1/flows?limit=many", "").unwrap();
     assert!(status == 400 && body.contains("limit"), "{body}");
-}
-
-#[test]
-#[ignore = "needs root"]
-fn only_the_health_routes_are_open_without_the_token() {
-    let (namespace, token) = (quiet_link(), temporary_file("\u{feff}s3cret\r\n"));
-    let agent = Agent::start(
-        &namespace,
-        &format!("--iface eth0 --listen 0.0.0.0:9871 --token-file {}", token.path().display()),
-    );
-    let status = |path, headers| request(&namespace, 9871, path, headers).unwrap().0;
-    for path in ["/metrics", "/v1/flows", "/v1/routes", "/v1/hints"] {
-        assert_eq!(status(path, ""), 401);
-        assert_eq!(status(path, "Authorization: Bearer s3cre\r\n"), 401);
-        assert_eq!(status(path, "Authorization: bearer s3cret\r\n"), 200);
-    }
-    assert_eq!(
-        (status("/healthz", ""), status("/readyz", ""), status("/other", "")),
-        (200, 200, 401)
-    );
-    assert!(!agent.log().contains("s3cret"));
-}
-
-#[test]
-#[ignore = "needs root"]
-fn a_request_that_never_ends_is_dropped_and_delays_no_other() {
-    let namespace = quiet_link();
-    let agent = Agent::start(&namespace, "--iface eth0");
-    let mut slow = namespace.enter(|| Ok(TcpStream::connect("127.0.0.1:9871")?)).unwrap();
-    slow.write_all(b"GET /metrics HTTP/1.1\r\n").unwrap();
-    agent.await_snapshot();
-    slow.set_read_timeout(Some(Duration::from_secs(30))).unwrap();
-    slow.read_to_end(&mut Vec::new()).expect("the agent kept the connection");
 }

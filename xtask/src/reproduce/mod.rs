@@ -1,5 +1,4 @@
-//! The papers' experiments, on real namespaces and agents. `docs/experiments.md` describes those
-//! on routing.
+//! Experiments on real namespaces and agents. Each topic has a page that describes it.
 
 mod accuracy;
 mod audience;
@@ -8,18 +7,21 @@ mod comparison;
 mod control;
 mod plot;
 mod receiver;
+mod survival;
 mod testbed;
 
 use anyhow::{Context, Result, ensure};
+use clap::ValueEnum;
 
 use crate::findings::{Findings, Scale};
 use crate::process::{Run, cargo, is_root, rerun_as_root};
 use crate::{agent, install};
 
-#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
 enum Topic {
     Routing,
     Mqoe,
+    Survival,
 }
 
 #[derive(clap::Args)]
@@ -36,7 +38,7 @@ pub struct Arguments {
 
 impl Arguments {
     fn topics(&self) -> Vec<Topic> {
-        self.topic.map_or(vec![Topic::Routing, Topic::Mqoe], |topic| vec![topic])
+        self.topic.map_or(Topic::value_variants().into(), |topic| vec![topic])
     }
 }
 
@@ -70,6 +72,7 @@ pub fn run(arguments: &Arguments) -> Result<()> {
                 ("docs/experiments.md", routing(scale, &mut findings).map(|()| true)?)
             }
             Topic::Mqoe => ("docs/mqoe-accuracy.md", audience::run(&mut findings)?),
+            Topic::Survival => ("docs/survival.md", survival::run(&mut findings).map(|()| true)?),
         };
         if scale.is_full && is_whole {
             findings.publish(page)?;

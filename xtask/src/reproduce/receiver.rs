@@ -45,6 +45,12 @@ impl Receiver {
         self.has_arrived.len()
     }
 
+    /// How many packets are missing before the newest.
+    pub fn missing(&mut self) -> usize {
+        self.catch_up();
+        self.has_arrived.iter().filter(|&&has_arrived| !has_arrived).count()
+    }
+
     pub fn loss(&mut self, packets: Range<usize>) -> Result<Loss> {
         ensure!(
             packets.end <= self.catch_up() && !packets.is_empty(),

@@ -2,6 +2,7 @@ pub mod agent;
 pub mod frames;
 pub mod media;
 pub mod pcap;
+pub mod prometheus;
 
 use std::io::Write;
 use std::process::{Command, Output, Stdio};

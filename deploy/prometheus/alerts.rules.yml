@@ -1,0 +1,58 @@
+# Alerts for agents that are scraped under the job name `qoe-agent`.
+groups:
+  - name: qoe-agent
+    rules:
+      - alert: QoeAgentDown
+        expr: up{job="qoe-agent"} == 0
+        for: 2m
+        labels: {severity: critical}
+        annotations: {summary: "{{ $labels.instance }} does not answer."}
+      - alert: QoeSnapshotsStalled
+        expr: qoe_snapshot_age_seconds > 5
+        for: 2m
+        labels: {severity: critical}
+        annotations: {summary: "{{ $labels.instance }} serves old counts."}
+      - alert: QoeReloadRefused
+        expr: qoe_config_last_reload_successful == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations: {summary: "{{ $labels.instance }} runs an old configuration; its log says why."}
+      - alert: QoeInterfaceDown
+        expr: qoe_interface_up == 0
+        for: 2m
+        labels: {severity: warning}
+        annotations: {summary: "{{ $labels.interface }} is missing or has no carrier."}
+      - alert: QoeTableNearlyFull
+        expr: qoe_table_entries / qoe_table_capacity_entries > 0.9
+        for: 5m
+        labels: {severity: warning}
+        annotations: {summary: "Raise max_{{ $labels.table }}."}
+      - alert: QoePeerDown
+        expr: qoe_peer_up == 0
+        for: 2m
+        labels: {severity: warning}
+        annotations: {summary: "Routes through {{ $labels.peer }} are not measured."}
+      - alert: QoeWebhookFailing
+        expr: increase(qoe_webhook_hints_total{outcome="failed"}[2m]) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations: {summary: "Hints do not reach the webhook."}
+      - alert: QoeIpfixRecordsLost
+        expr: increase(qoe_ipfix_records_total{outcome!="sent"}[5m]) > 0
+        labels: {severity: warning}
+        annotations: {summary: "Flow records were not sent to the collector."}
+
+  - name: qoe-viewers
+    rules:
+      - alert: QoeRouteLossy
+        expr: qoe_route_loss_ratio > 0.001
+        for: 5m
+        labels: {severity: warning}
+        annotations: {summary: "{{ $labels.route }} loses {{ $value | humanizePercentage }} of its packets."}
+      - alert: QoeVideoPoor
+        expr: |
+          sum by (job, instance) (rate(qoe_video_mos_bucket{le="3.5"}[5m]))
+            / sum by (job, instance) (rate(qoe_video_mos_count[5m])) > 0.1
+        for: 5m
+        labels: {severity: warning}
+        annotations: {summary: "{{ $value | humanizePercentage }} of viewing time scores 3.5 or less."}

@@ -1,0 +1,107 @@
+# Each alert is quiet at 9 minutes, with values that are nearly bad, and fires at 25.
+rule_files: [alerts.rules.yml]
+tests:
+  - interval: 1m
+    input_series:
+      - {series: 'up{job="qoe-agent",instance="a"}', values: '1x9 0x20'}
+      - {series: 'up{job="other",instance="b"}', values: '0x30'}
+    alert_rule_test:
+      - {alertname: QoeAgentDown, eval_time: 9m}
+      - alertname: QoeAgentDown
+        eval_time: 25m
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: a, job: qoe-agent}
+            exp_annotations: {summary: "a does not answer."}
+  - interval: 1m
+    input_series:
+      - {series: 'qoe_snapshot_age_seconds{instance="a"}', values: '0.9x9 60+60x20'}
+    alert_rule_test:
+      - {alertname: QoeSnapshotsStalled, eval_time: 9m}
+      - alertname: QoeSnapshotsStalled
+        eval_time: 25m
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: a}
+            exp_annotations: {summary: "a serves old counts."}
+  - interval: 1m
+    input_series:
+      - {series: 'qoe_config_last_reload_successful{instance="a"}', values: '1x9 0x20'}
+    alert_rule_test:
+      - {alertname: QoeReloadRefused, eval_time: 9m}
+      - alertname: QoeReloadRefused
+        eval_time: 25m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a}
+            exp_annotations: {summary: "a runs an old configuration; its log says why."}
+  - interval: 1m
+    input_series:
+      - {series: 'qoe_interface_up{instance="a",interface="wan1"}', values: '1x8 0x21'}
+    alert_rule_test:
+      - {alertname: QoeInterfaceDown, eval_time: 9m}
+      - alertname: QoeInterfaceDown
+        eval_time: 25m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a, interface: wan1}
+            exp_annotations: {summary: "wan1 is missing or has no carrier."}
+  - interval: 1m
+    input_series:
+      - {series: 'qoe_table_entries{instance="a",table="flows"}', values: '89x9 91x20'}
+      - {series: 'qoe_table_capacity_entries{instance="a",table="flows"}', values: '100x30'}
+    alert_rule_test:
+      - {alertname: QoeTableNearlyFull, eval_time: 9m}
+      - alertname: QoeTableNearlyFull
+        eval_time: 25m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a, table: flows}
+            exp_annotations: {summary: "Raise max_flows."}
+  - interval: 1m
+    input_series:
+      - {series: 'qoe_peer_up{instance="a",peer="b"}', values: '1x8 0x21'}
+    alert_rule_test:
+      - {alertname: QoePeerDown, eval_time: 9m}
+      - alertname: QoePeerDown
+        eval_time: 25m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a, peer: b}
+            exp_annotations: {summary: "Routes through b are not measured."}
+  - interval: 1m
+    input_series:
+      - {series: 'qoe_webhook_hints_total{instance="a",outcome="failed"}', values: '0 0 1x7 30+30x20'}
+    alert_rule_test:
+      - {alertname: QoeWebhookFailing, eval_time: 9m}
+      - alertname: QoeWebhookFailing
+        eval_time: 25m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a, outcome: failed}
+            exp_annotations: {summary: "Hints do not reach the webhook."}
+  - interval: 1m
+    input_series:
+      - {series: 'qoe_ipfix_records_total{instance="a",outcome="dropped"}', values: '0x9 5+5x20'}
+      - {series: 'qoe_ipfix_records_total{instance="a",outcome="sent"}', values: '0+100x30'}
+    alert_rule_test:
+      - {alertname: QoeIpfixRecordsLost, eval_time: 9m}
+      - alertname: QoeIpfixRecordsLost
+        eval_time: 25m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a, outcome: dropped}
+            exp_annotations: {summary: "Flow records were not sent to the collector."}
+  - interval: 1m
+    input_series:
+      - {series: 'qoe_route_loss_ratio{instance="a",route="route1"}', values: '0.0005x9 0.01x20'}
+    alert_rule_test:
+      - {alertname: QoeRouteLossy, eval_time: 9m}
+      - alertname: QoeRouteLossy
+        eval_time: 25m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a, route: route1}
+            exp_annotations: {summary: "route1 loses 1% of its packets."}
+  - interval: 1m
+    input_series:
+      - {series: 'qoe_video_mos_bucket{instance="a",le="3.5"}', values: '0+6x9 114+60x20'}
+      - {series: 'qoe_video_mos_count{instance="a"}', values: '0+120x30'}
+    alert_rule_test:
+      - {alertname: QoeVideoPoor, eval_time: 9m}
+      - alertname: QoeVideoPoor
+        eval_time: 25m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a}
+            exp_annotations: {summary: "50% of viewing time scores 3.5 or less."}

@@ -1,0 +1,56 @@
+//! Gives each input to the commands that read its kind of file. An error is a fine answer; a
+//! panic, an overflow, a hang or a flood of memory is a finding. `QOE_FUZZ_TARGET` names the kind.
+
+#![no_main]
+
+use std::sync::LazyLock;
+
+use tempfile::TempDir;
+
+const SERVICE: &str = "[[mqoe.service]]\nname = 'tv'\nservers = ['0.0.0.0/0', '::/0']\n";
+const EMPTY_CAPTURE: &[u8] = b"\xd4\xc3\xb2\xa1\x02\0\x04\0\0\0\0\0\0\0\0\0\xff\xff\0\0\x01\0\0\0";
+
+/// `@` stands for the folder of [`FILES`], in which the input is `input`.
+fn commands(target: &str) -> &'static [&'static str] {
+    match target {
+        "capture" => &[
+            "analyze @input --decap --max-flows 64 --max-streams 8 --config @rules.toml --format json",
+        ],
+        "log" => &["mqoe @input --group-by prefix --format json"],
+        "ratings" => &[
+            "tree train @input --folds 2 --out @model.json",
+            "tree import @input --out @model.json",
+            "tree show @input",
+        ],
+        "settings" => &[
+            "score --config @input --bitrate 2M --resolution 720x480 --fps 30 --loss 1%",
+            "analyze @empty.pcap --max-flows 1 --max-streams 1 --config @manifest.toml",
+        ],
+        other => panic!("there is no target {other:?}"),
+    }
+}
+
+static COMMANDS: LazyLock<&[&str]> =
+    LazyLock::new(|| commands(&std::env::var("QOE_FUZZ_TARGET").unwrap_or_default()));
+
+static FILES: LazyLock<TempDir> = LazyLock::new(|| {
+    let folder = TempDir::new().expect("a temporary folder");
+    let manifest = format!("{SERVICE}mpd = '{}'", folder.path().join("input").display());
+    let rules = format!("{SERVICE}[[video]]\ndst_ports = [6000]");
+    for (name, content) in [
+        ("rules.toml", rules.as_bytes()),
+        ("manifest.toml", manifest.as_bytes()),
+        ("empty.pcap", EMPTY_CAPTURE),
+    ] {
+        std::fs::write(folder.path().join(name), content).expect("a temporary file");
+    }
+    folder
+});
+
+libfuzzer_sys::fuzz_target!(|input: &[u8]| {
+    std::fs::write(FILES.path().join("input"), input).expect("a temporary file");
+    let folder = format!("{}/", FILES.path().display());
+    for command in *COMMANDS {
+        let _ = qoe_agent::execute(command.split(' ').map(|word| word.replace('@', &folder)));
+    }
+});

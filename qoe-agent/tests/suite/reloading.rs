@@ -1,0 +1,150 @@
+//! What changes under a running agent: its interfaces and its configuration.
+
+use std::io::Write;
+
+use qoe_lab::Namespace;
+use qoe_lab::http::request;
+use rustix::process::Signal;
+use serde_json::json;
+use tempfile::NamedTempFile;
+
+use crate::support::agent::{Agent, Hook, inject, link, quiet_link};
+use crate::support::frames::{
+    IPV4, IPV6, Ipv4, TCP, UDP, datagram, ethernet, ipv4, ipv6, tcp, udp,
+};
+use crate::support::{analyze, counts, eventually_eq, flows, pcap, temporary_file};
+
+fn reload(agent: &Agent<'_>, file: &NamedTempFile, config: &str) -> String {
+    let outcomes = || {
+        let is_outcome = |line: &&str| line.contains("configuration");
+        agent.log().lines().filter(is_outcome).map(str::to_owned).collect::<Vec<_>>()
+    };
+    let before = outcomes().len();
+    std::fs::write(file.path(), config).unwrap();
+    agent.signal(Signal::HUP);
+    eventually_eq(|| outcomes().len(), &(before + 1));
+    outcomes().remove(before)
+}
+
+fn await_hooks(agent: &Agent<'_>, interface: &str, hooks: usize) {
+    let is_it = |line: &&str| line.starts_with("qoe_hook_info") && line.contains(interface);
+    eventually_eq(|| agent.get("/metrics").lines().filter(is_it).count(), &hooks);
+}
+
+#[test]
+#[ignore = "needs root"]
+fn a_link_that_comes_back_is_counted_again_under_its_name() {
+    let namespace = Namespace::new().unwrap();
+    let agent = Agent::start(&namespace, "--iface lo --iface ppp*");
+    let mut indexes = Vec::new();
+    for life in 1..=3 {
+        let mut device = namespace
+            .enter(|| Ok(tun::create(tun::Configuration::default().tun_name("ppp0").up())?))
+            .unwrap();
+        indexes.push(link(&namespace, "ppp0")["ifindex"].take());
+        await_hooks(&agent, "ppp0", 2);
+        device.write_all(&ipv4(UDP, &udp(1, 2, &[0; 50]))).unwrap();
+        device.write_all(&[0x45; 5]).unwrap();
+        agent.flow(&json!({"interface": "ppp0", "dst_port": 2, "packets": 1}));
+        eventually_eq(|| agent.metric("qoe_packets_total", &["ppp0", "ingress"]), &(2 * life));
+        assert_eq!(agent.metric("qoe_expired_packets_total", &["ppp0", "ingress"]), life - 1);
+        drop(device);
+        await_hooks(&agent, "ppp0", 0);
+        assert!(agent.flows().iter().all(|flow| flow["interface"] == "lo"));
+        assert_eq!(request(&namespace, 9871, "/readyz", "").unwrap().0, 200);
+    }
+    assert_ne!(indexes[0], indexes[1]);
+}
+
+#[test]
+#[ignore = "needs root"]
+fn a_renamed_link_is_taken_up_or_let_go() {
+    let namespace = Namespace::new().unwrap();
+    namespace.run("ip link add new0 type veth peer name other0").unwrap();
+    let agent = Agent::start(&namespace, "--iface lo --iface wan?");
+    for (old, new, is_watched) in [("new0", "wan1", true), ("wan1", "wan10", false)] {
+        namespace.run(&format!("ip link set {old} name {new}")).unwrap();
+        eventually_eq(|| link(&namespace, new).get("xdp").is_some(), &is_watched);
+    }
+    await_hooks(&agent, "wan", 0);
+}
+
+#[test]
+#[ignore = "needs root"]
+fn a_reload_keeps_the_counts_and_a_bad_file_changes_nothing() {
+    let (namespace, file) = (quiet_link(), temporary_file("node = 'a'\ninterfaces = ['eth0']"));
+    let agent = Agent::start(&namespace, &format!("--config {}", file.path().display()));
+    let mut sent = 0;
+    for (config, outcome, node) in [
+        ("node = 'b'\ninterfaces = ['eth0', 'peer0']", "reloaded", "b"),
+        ("node = 'c'\ninterface = ['eth0']", "line 2: unknown field `interface`", "b"),
+        ("node = 'c'\ninterfaces = ['eth9']", "no interface \"eth9\"", "b"),
+        ("node = 'c'\ninterfaces = ['eth0']\nmax_flows = 5", "max_flows needs a restart", "b"),
+        ("node = 'c'\ninterfaces = ['eth0']\ntoken_file = '/none'", "/none", "b"),
+        ("node = 'd'\ninterfaces = ['eth0']", "reloaded", "d"),
+    ] {
+        inject(&namespace, Hook::Xdp, &[datagram(1, &[])]);
+        sent += 1;
+        let logged = reload(&agent, &file, config);
+        assert!(logged.contains(outcome), "{logged}");
+        assert_eq!(
+            agent.metric("qoe_config_last_reload_successful", &[]),
+            u64::from(outcome == "reloaded")
+        );
+        assert_eq!(agent.get_json("/v1/status")["node"], node);
+        await_hooks(&agent, "peer0", if node == "b" { 2 } else { 0 });
+    }
+    agent.flow(&json!({"src_port": 1, "packets": sent}));
+
+    let token = temporary_file("s3cret");
+    reload(
+        &agent,
+        &file,
+        &format!("interfaces = ['eth0']\ntoken_file = '{}'", token.path().display()),
+    );
+    assert_eq!(request(&namespace, 9871, "/metrics", "").unwrap().0, 401);
+}
+
+#[test]
+#[ignore = "needs root"]
+fn the_kernel_filters_as_analyze_does_and_follows_a_reload() {
+    let from = |host, protocol, payload: Vec<u8>| {
+        ethernet(IPV4, &Ipv4 { host, ..Ipv4::default() }.around(protocol, &payload))
+    };
+    let frames = [
+        from(1, UDP, udp(1, 5004, &[])),
+        from(1, UDP, udp(53, 2, &[])),
+        from(1, TCP, tcp(3, 53, &[])),
+        from(200, UDP, udp(4, 5004, &[])),
+        ethernet(IPV6, &ipv6(UDP, &udp(5, 5004, &[]))),
+    ];
+    let (namespace, file) = (quiet_link(), temporary_file("interfaces = ['eth0']"));
+    let agent = Agent::start(&namespace, &format!("--config {}", file.path().display()));
+    let (mut packets, mut filtered) = (std::collections::BTreeMap::new(), 0);
+    for (filters, ports) in [
+        (
+            "[[include]]\nprefixes = ['198.18.0.0/25', '2001:db8::2']\n[[exclude]]\nports = [53]\nprotocols = ['udp']",
+            &[1, 3, 5][..],
+        ),
+        ("[[exclude]]\nprotocols = ['tcp']\n[[exclude]]\nports = ['5000-5010']", &[53]),
+        ("", &[1, 53, 3, 4, 5]),
+    ] {
+        reload(&agent, &file, &format!("interfaces = ['eth0']\n{filters}"));
+        agent.await_snapshot();
+        inject(&namespace, Hook::Xdp, &frames);
+        let document = analyze(
+            &pcap::ethernet(&pcap::at_once(frames.clone())),
+            &format!("--config {}", file.path().display()),
+        );
+        assert_eq!(counts(flows(&document)).len(), ports.len(), "{document}");
+        // A flow that is left out ends.
+        packets.retain(|port, _| ports.contains(port));
+        for &port in ports {
+            assert!(flows(&document).iter().any(|flow| flow["src_port"] == port));
+            let sent = packets.entry(port).and_modify(|sent| *sent += 1).or_insert(1);
+            agent.flow(&json!({"src_port": port, "packets": sent}));
+        }
+        filtered += (frames.len() - ports.len()) as u64;
+        eventually_eq(|| agent.metric("qoe_unaccounted_packets_total", &["filtered"]), &filtered);
+    }
+}

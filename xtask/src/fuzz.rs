@@ -1,0 +1,85 @@
+//! Builds the fuzz targets with coverage, on stable Rust, and runs each for a while.
+
+use std::path::PathBuf;
+use std::process::Command;
+
+use anyhow::{Context, Result};
+use clap::ValueEnum;
+
+use crate::install;
+use crate::process::{Run, cargo, target_dir, workspace};
+
+const COVERAGE: &str = "-Cpasses=sancov-module -Cllvm-args=-sanitizer-coverage-level=3 \
+    -Cllvm-args=-sanitizer-coverage-inline-8bit-counters -Cllvm-args=-sanitizer-coverage-pc-table \
+    -Cllvm-args=-sanitizer-coverage-trace-compares";
+
+#[derive(Clone, Copy, Debug, ValueEnum)]
+enum Target {
+    /// Captures and the packets in them
+    Capture,
+    /// Segment logs, access logs and CMCD
+    Log,
+    /// CSV, ARFF, J48 text and models
+    Ratings,
+    /// Configuration and DASH manifests
+    Settings,
+}
+
+impl Target {
+    /// Of the project, and of the public corpus.
+    const fn seeds(self) -> (&'static str, &'static str) {
+        match self {
+            Self::Capture => ("fuzz/seeds", "captures"),
+            Self::Log => ("fuzz/seeds", "dash"),
+            Self::Ratings => ("qoe-agent/tests/fixtures", "arff"),
+            Self::Settings => ("qoe-agent/tests/fixtures", "dash"),
+        }
+    }
+}
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// Only these targets
+    targets: Vec<Target>,
+    /// How long each runs
+    #[arg(long, default_value_t = 600, value_parser = clap::value_parser!(u32).range(1..))]
+    seconds: u32,
+}
+
+pub fn run(arguments: &Arguments) -> Result<()> {
+    install::fuzz_tools()?;
+    let host =
+        Command::new("rustc").args(["--print", "host-tuple"]).answer().context("rustc failed")?;
+    let (host, folder) = (host.trim(), target_dir().join("fuzz"));
+    // Naming the target keeps the flags away from build scripts.
+    cargo()
+        .args(["build", "--locked", "--package=qoe-fuzz", "--features=linked", "--profile=fuzz"])
+        .args(["--target", host])
+        .env("RUSTFLAGS", COVERAGE)
+        .run()?;
+    let targets =
+        if arguments.targets.is_empty() { Target::value_variants() } else { &arguments.targets };
+    for target in targets {
+        let (name, (own, public)) = (format!("{target:?}").to_lowercase(), target.seeds());
+        let corpus = folder.join(&name);
+        std::fs::create_dir_all(&corpus)?;
+        Command::new(target_dir().join(host).join("fuzz/qoe-fuzz"))
+            .env("QOE_FUZZ_TARGET", &name)
+            .args([
+                "-max_len=16384",
+                "-timeout=10",
+                "-close_fd_mask=1",
+                "-verbosity=0",
+                "-print_final_stats=1",
+            ])
+            .arg(format!("-max_total_time={}", arguments.seconds))
+            .arg(format!("-artifact_prefix={}-", corpus.display()))
+            .args([corpus, workspace().join(own)])
+            .args(std::env::var_os("QOE_CORPUS").map(|corpus| PathBuf::from(corpus).join(public)))
+            .run()
+            .with_context(|| {
+                format!("{name} found something; the input is in {}", folder.display())
+            })?;
+    }
+    Ok(())
+}

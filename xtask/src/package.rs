@@ -1,0 +1,120 @@
+//! Makes a Debian package and a tarball of the same files.
+
+use std::fs::{self, Permissions};
+use std::os::unix::fs::PermissionsExt;
+use std::path::Path;
+use std::process::Command;
+
+use anyhow::{Context, Result};
+
+use crate::process::{Run, cargo, target_dir, workspace};
+use crate::{agent, install};
+
+const VERSION: &str = env!("CARGO_PKG_VERSION");
+const CONFIGURATION: &str = "etc/qoe-agent/qoe-agent.toml";
+const PROGRAM: &str = "usr/bin/qoe-agent";
+
+/// Files and folders of the project, and where each goes.
+const COPIES: [(&str, &str); 9] = [
+    ("deploy/qoe-agent.toml", CONFIGURATION),
+    ("deploy/systemd/qoe-agent.service", "usr/lib/systemd/system/qoe-agent.service"),
+    ("deploy/systemd/qoe-agent.sysusers", "usr/lib/sysusers.d/qoe-agent.conf"),
+    ("deploy/grafana", "usr/share/doc/qoe-agent/deploy/grafana"),
+    ("deploy/prometheus", "usr/share/doc/qoe-agent/deploy/prometheus"),
+    ("docs", "usr/share/doc/qoe-agent/docs"),
+    ("README.md", "usr/share/doc/qoe-agent/README.md"),
+    ("LICENSE-MIT", "usr/share/doc/qoe-agent/copyright"),
+    ("LICENSE-APACHE", "usr/share/doc/qoe-agent/LICENSE-APACHE"),
+];
+const COMPLETIONS: [(&str, &str); 3] = [
+    ("bash", "usr/share/bash-completion/completions/qoe-agent"),
+    ("zsh", "usr/share/zsh/vendor-completions/_qoe-agent"),
+    ("fish", "usr/share/fish/vendor_completions.d/qoe-agent.fish"),
+];
+
+pub fn run() -> Result<()> {
+    install::package_tools()?;
+    cargo().args(["build", "--release", "--locked"]).run()?;
+    let (scratch, folder) = (tempfile::tempdir()?, target_dir().join("dist"));
+    let name = format!("qoe-agent-{VERSION}-{}-linux", std::env::consts::ARCH);
+    let root = scratch.path().join(&name);
+    fs::create_dir_all(&folder)?;
+    lay_out(&root)?;
+
+    let tarball = folder.join(format!("{name}.tar.gz"));
+    Command::new("tar")
+        .args(["--create", "--gzip", "--owner=0", "--group=0", "--sort=name", "--file"])
+        .args([&tarball, Path::new(&name)])
+        .current_dir(&scratch)
+        .run()?;
+    println!("{}", tarball.display());
+
+    let architecture = describe(&root, scratch.path())?;
+    let package = folder.join(format!("qoe-agent_{VERSION}_{architecture}.deb"));
+    ask(Command::new("dpkg-deb").args(["--root-owner-group", "--build"]).args([&root, &package]))?;
+    println!("{}", package.display());
+    Ok(())
+}
+
+fn ask(command: &mut Command) -> Result<String> {
+    let answer = command.answer().with_context(|| format!("{command:?} failed"))?;
+    Ok(answer.trim().into())
+}
+
+fn lay_out(root: &Path) -> Result<()> {
+    let place = |path: &str| -> Result<_> {
+        let path = root.join(path);
+        fs::create_dir_all(path.parent().context("a file has no folder")?)?;
+        Ok(path)
+    };
+    Command::new("strip")
+        .arg(agent::program().get_program())
+        .arg("-o")
+        .arg(place(PROGRAM)?)
+        .run()?;
+    for (source, path) in COPIES {
+        Command::new("cp").arg("-r").args([workspace().join(source), place(path)?]).run()?;
+    }
+    for (shell, path) in COMPLETIONS {
+        let script = fs::File::create(place(path)?)?;
+        agent::program().args(["generate", "completions", shell]).stdout(script).run()?;
+    }
+    let manual = root.join("usr/share/man/man1");
+    agent::program().args(["generate", "man"]).arg(&manual).run()?;
+    Command::new("gzip").args(["--recursive", "--best", "--no-name"]).arg(manual).run()?;
+    // Whatever the builder's umask is.
+    Command::new("chmod").args(["--recursive", "u=rwX,go=rX"]).arg(root).run()
+}
+
+/// Adds what dpkg needs, and gives the architecture.
+fn describe(root: &Path, scratch: &Path) -> Result<String> {
+    let folder = root.join("DEBIAN");
+    let architecture = ask(Command::new("dpkg").arg("--print-architecture"))?;
+    let size = ask(Command::new("du")
+        .args(["--summarize", "--apparent-size", "-k", "."])
+        .current_dir(root))?;
+    // It wants to stand in a source package, but reads nothing from it.
+    fs::create_dir(scratch.join("debian"))?;
+    fs::write(scratch.join("debian/control"), "")?;
+    let libraries =
+        ask(Command::new("dpkg-shlibdeps").arg("-O").arg(root.join(PROGRAM)).current_dir(scratch))?;
+    let control = format!(
+        "Package: qoe-agent\nVersion: {VERSION}\nArchitecture: {architecture}\n\
+         Maintainer: The qoe-agent project\nSection: net\nPriority: optional\n\
+         Installed-Size: {}\nDepends: {}, passwd\n\
+         Description: Flow counts and video quality for Linux edge routers\n \
+         Counts packets for every 5-tuple with XDP, scores each video after\n \
+         ITU-T G.1071, and exports Prometheus metrics, IPFIX and route hints.\n",
+        size.trim_end_matches(['.', '\t']),
+        libraries.trim_start_matches("shlibs:Depends="),
+    );
+    fs::create_dir(&folder)?;
+    fs::set_permissions(&folder, Permissions::from_mode(0o755))?;
+    fs::write(folder.join("control"), control)?;
+    fs::write(folder.join("conffiles"), format!("/{CONFIGURATION}\n"))?;
+    for script in ["postinst", "prerm"] {
+        fs::copy(workspace().join("deploy/debian").join(script), folder.join(script))?;
+        fs::set_permissions(folder.join(script), Permissions::from_mode(0o755))?;
+    }
+    Ok(architecture)
+}
