@@ -103,7 +103,7 @@ impl Agent {
                 () = posting => Ok(()),
             }
         })?;
-        memory::release_freed();
+        memory::release_unused();
         Ok(agent)
     }
 

@@ -41,7 +41,7 @@ impl Sieve {
     pub fn of(selectors: &[Selector]) -> Self {
         let mut sieve: Self = zeroed();
         let set = |bits: &mut [u64; 1024], lowest: u16, highest: u16| {
-            (lowest..=highest).for_each(|bit| bits[usize::from(bit / 64)] |= 1 << (bit % 64));
+            (lowest..=highest).map(place_of).for_each(|(word, bit)| bits[word] |= bit);
         };
         for selector in selectors.iter().filter(|selector| selector.marks < INCLUDED) {
             let is_ipv6 = u64::from(selector.kind) & key::IPV6 != 0;
@@ -75,7 +75,10 @@ impl Sieve {
     /// Answers pass too: each request reads how far they have come, so they must not wait.
     #[inline(always)]
     pub fn passes(&self, key: &FlowKey) -> bool {
-        let has = |bits: &[u64; 1024], bit: u16| bits[usize::from(bit / 64)] >> (bit % 64) & 1 != 0;
+        let has = |bits: &[u64; 1024], value: u16| {
+            let (word, bit) = place_of(value);
+            bits[word] & bit != 0
+        };
         let prefix = |end| prefix_at(key.address_words(), key.is_ipv6(), end);
         let (source, destination) = key.ports().unwrap_or_default();
         has(&self.ports, source) && has(&self.prefixes, prefix(0))
@@ -83,14 +86,18 @@ impl Sieve {
     }
 }
 
+/// Bits are in network order. That saves a byte swap, after which older verifiers know no bounds.
+#[inline(always)]
+const fn place_of(value: u16) -> (usize, u64) {
+    (value.to_be() as usize / 64, 1 << (value.to_be() % 64))
+}
+
 /// The first 16 bits of the source address (0) or of the destination (1).
 #[inline(always)]
 const fn prefix_at(words: &[u64; 4], is_ipv6: bool, end: usize) -> u16 {
-    (if is_ipv6 {
-        u64::from_be(words[2 * end]) >> 48
-    } else {
-        u64::from_be(words[0]) >> (48 - 32 * end)
-    }) as u16
+    let bytes =
+        if is_ipv6 { u64::from_le(words[2 * end]) } else { u64::from_le(words[0]) >> (32 * end) };
+    (bytes as u16).swap_bytes()
 }
 
 impl Selector {

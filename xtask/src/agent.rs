@@ -10,7 +10,7 @@ use qoe_lab::{Namespace, Process, http};
 use serde_json::Value;
 use tempfile::NamedTempFile;
 
-use crate::process::target_dir;
+use crate::process::{Run, cargo, target_dir};
 
 pub const PATIENCE: Duration = Duration::from_mins(1);
 
@@ -21,6 +21,13 @@ static PROFILE: OnceLock<&str> = OnceLock::new();
 /// Chooses which build of the agent runs: `release` unless this is called first.
 pub fn use_build(profile: &'static str) {
     PROFILE.get_or_init(|| profile);
+}
+
+/// The tests' own build of the agent, so that CI makes no other, or else the release.
+pub fn build(is_for_tests: bool) -> Result<()> {
+    let build: &[&str] =
+        if is_for_tests { &["test", "--workspace", "--no-run"] } else { &["build", "--release"] };
+    cargo().args(build).arg("--locked").run()
 }
 
 pub fn program() -> Command {

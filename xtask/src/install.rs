@@ -55,6 +55,10 @@ pub fn package_tools() -> Result<()> {
     programs(&[("dpkg-shlibdeps", "dpkg-dev"), ("strip", "binutils")])
 }
 
+pub fn emulator() -> Result<()> {
+    debian_packages(&["qemu-system-x86", "busybox-static", "binutils"])
+}
+
 /// libFuzzer is built from C++.
 pub fn fuzz_tools() -> Result<()> {
     programs(&[("c++", "g++")])

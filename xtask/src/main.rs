@@ -6,6 +6,7 @@ mod ebpf;
 mod findings;
 mod fuzz;
 mod install;
+mod kernel;
 mod package;
 mod process;
 mod reproduce;
@@ -40,6 +41,8 @@ enum Task {
     Package,
     /// Fuzz the parsers
     Fuzz(fuzz::Arguments),
+    /// Check that an older kernel accepts the programs, in an emulator
+    TryKernel(kernel::Arguments),
     /// Run rustfmt, `cargo check` and clippy on all code, with warnings denied
     Lint,
     /// Rebuild the embedded BPF object from its sources
@@ -58,6 +61,7 @@ fn main() -> ExitCode {
         Task::Bench(arguments) => bench::run(&arguments),
         Task::Package => package::run(),
         Task::Fuzz(arguments) => fuzz::run(&arguments),
+        Task::TryKernel(arguments) => kernel::run(&arguments),
         Task::Lint => lint(),
         Task::BuildEbpf { toolchain } => ebpf::build(toolchain.as_deref()),
     };
@@ -69,7 +73,7 @@ fn main() -> ExitCode {
 
 fn demo(arguments: &[String]) -> Result<()> {
     install::network_tools()?;
-    cargo().args(["build", "--release", "--locked"]).run()?;
+    agent::build(false)?;
     as_root(target_dir().join("release/qoe-agent")).arg("demo").args(arguments).run()
 }
 

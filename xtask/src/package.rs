@@ -7,7 +7,7 @@ use std::process::Command;
 
 use anyhow::{Context, Result};
 
-use crate::process::{Run, cargo, target_dir, workspace};
+use crate::process::{Run, target_dir, workspace};
 use crate::{agent, install};
 
 const VERSION: &str = env!("CARGO_PKG_VERSION");
@@ -34,7 +34,7 @@ const COMPLETIONS: [(&str, &str); 3] = [
 
 pub fn run() -> Result<()> {
     install::package_tools()?;
-    cargo().args(["build", "--release", "--locked"]).run()?;
+    agent::build(false)?;
     let (scratch, folder) = (tempfile::tempdir()?, target_dir().join("dist"));
     let name = format!("qoe-agent-{VERSION}-{}-linux", std::env::consts::ARCH);
     let root = scratch.path().join(&name);

@@ -110,14 +110,16 @@ impl Audiences {
             (Wire::new(&setup.config.mqoe, setup.services.clone()), Vec::new());
         self.follow(&setup.config.mqoe, &mut followers, true)?;
         loop {
-            for _ in 0..if wire.is_some() { DRAINS } else { 1 } {
-                tokio::time::sleep(if wire.is_some() { TICK / DRAINS } else { TICK }).await;
-                let boot = Timestamp::now() - Duration::from_nanos(kernel::now_ns());
-                requests.drain(|request| {
-                    if let Some(wire) = &mut wire {
+            if let Some(wire) = &mut wire {
+                for _ in 0..DRAINS {
+                    tokio::time::sleep(TICK / DRAINS).await;
+                    let boot = Timestamp::now() - Duration::from_nanos(kernel::now_ns());
+                    requests.drain(|request| {
                         wire.add(request, boot + Duration::from_nanos(request.time_ns));
-                    }
-                });
+                    })?;
+                }
+            } else {
+                tokio::time::sleep(TICK).await;
             }
             let missed_requests = wire.as_mut().map(|wire| {
                 wire.poll(&tables, Timestamp::now());

@@ -153,10 +153,7 @@ impl Kernel {
 
     /// The requests of the services that are watched. Can be taken once.
     pub fn take_requests(&mut self) -> Result<Requests> {
-        Ok(Requests {
-            ring: self.take_map("REQUESTS")?.try_into()?,
-            missed: self.take_map("MISSED_REQUESTS")?.try_into()?,
-        })
+        Requests::new(self.take_map("REQUESTS")?, self.take_map("MISSED_REQUESTS")?)
     }
 
     fn take_map(&mut self, name: &str) -> Result<Map> {

@@ -1,22 +1,32 @@
 //! Word from the kernel that a viewer has asked for something.
 
 use anyhow::{Context, Result};
-use aya::maps::{Array, MapData, RingBuf};
+use aya::maps::{Array, Map, MapData, RingBuf};
 use qoe_common::request::{RING_BYTES, Request};
 use qoe_common::shared::from_prefix;
 
 pub struct Requests {
-    pub(super) ring: RingBuf<MapData>,
-    pub(super) missed: Array<MapData, u64>,
+    /// Mapped at its first use, since most agents watch no service.
+    unmapped: Option<Map>,
+    ring: Option<RingBuf<MapData>>,
+    missed: Array<MapData, u64>,
 }
 
 impl Requests {
+    pub(super) fn new(ring: Map, missed: Map) -> Result<Self> {
+        Ok(Self { unmapped: Some(ring), ring: None, missed: missed.try_into()? })
+    }
+
     /// Takes at most a ringful, so that a flood cannot hold up other work.
-    pub fn drain(&mut self, mut take: impl FnMut(&Request)) {
-        let requests = std::iter::from_fn(|| from_prefix(&self.ring.next()?));
+    pub fn drain(&mut self, mut take: impl FnMut(&Request)) -> Result<()> {
+        if let Some(map) = self.unmapped.take() {
+            self.ring = Some(map.try_into().context("cannot map the ring of requests")?);
+        }
+        let requests = std::iter::from_fn(|| from_prefix(&self.ring.as_mut()?.next()?));
         requests
             .take(RING_BYTES as usize / size_of::<Request>())
             .for_each(|request| take(&request));
+        Ok(())
     }
 
     /// How many found the ring full.

@@ -16,7 +16,7 @@ use anyhow::{Result, ensure};
 use clap::ValueEnum;
 
 use crate::findings::{Findings, Scale};
-use crate::process::{Run, cargo, is_root, rerun_as_root};
+use crate::process::{is_root, rerun_as_root};
 use crate::{agent, ebpf, install};
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
@@ -51,12 +51,7 @@ pub fn run(arguments: &Arguments) -> Result<()> {
             install::bench_peers()?;
         }
         ebpf::build_bench()?;
-        let build: &[&str] = if arguments.short {
-            &["test", "--workspace", "--no-run"]
-        } else {
-            &["build", "--release"]
-        };
-        cargo().args(build).arg("--locked").run()?;
+        agent::build(arguments.short)?;
         if !is_root() {
             return rerun_as_root();
         }

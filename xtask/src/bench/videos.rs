@@ -54,7 +54,7 @@ impl Studio {
             stream.map(|hint| (Instant::now(), hint)).try_for_each(|hint| sender.send(hint))
         });
         let arrival = Subject::tc_ingress(b, "wan1")?;
-        Ok(Self {
+        let mut studio = Self {
             head,
             peer,
             path: [
@@ -73,7 +73,10 @@ impl Studio {
             premieres: Vec::new(),
             hints,
             _network: network,
-        })
+        };
+        // Both routes are measured before the first video.
+        (0..4 * FPS).try_for_each(|_| studio.tick(0, false, 0))?;
+        Ok(studio)
     }
 
     /// One picture of each video, which route 1 may lose, and the first packets of so many flows.
@@ -99,7 +102,9 @@ impl Studio {
         }
         self.path.iter_mut().try_for_each(|rig| rig.send(&flood, new_flows).map(drop))?;
         let background = Traffic { first: 1 << 23, ..Traffic::in_turn(Frame::small(), 1) };
-        self.other_route.iter_mut().try_for_each(|rig| rig.send(&background, 40).map(drop))?;
+        let elsewhere = Traffic { first: (1 << 23) + 1, ..Traffic::in_turn(Frame::small(), 1) };
+        self.path[1..].iter_mut().try_for_each(|rig| rig.send(&background, 40).map(drop))?;
+        self.other_route.iter_mut().try_for_each(|rig| rig.send(&elsewhere, 40).map(drop))?;
         self.ticks += 1;
         Ok(())
     }

@@ -45,14 +45,9 @@ impl Arguments {
 pub fn run(arguments: &Arguments) -> Result<()> {
     if !arguments.built {
         install::test_tools()?;
-        if arguments.short {
-            // The tests' own build of the agent, so that CI makes no other.
-            cargo().args(["test", "--workspace", "--locked", "--no-run"]).run()?;
-        } else {
-            cargo().args(["build", "--release", "--locked"]).run()?;
-            if arguments.topics().contains(&Topic::Routing) {
-                cargo().args(["test", "--workspace", "--locked", "--lib", "simulation"]).run()?;
-            }
+        agent::build(arguments.short)?;
+        if !arguments.short && arguments.topics().contains(&Topic::Routing) {
+            cargo().args(["test", "--workspace", "--locked", "--lib", "simulation"]).run()?;
         }
         if !is_root() {
             return rerun_as_root();

@@ -17,7 +17,10 @@ const VIDEO_SECONDS: usize = 10;
 /// The last quarter may have this much more than the second. The first is for filling up.
 const TOLERANCE: f64 = 1.05;
 
-pub fn run(findings: &mut Findings) -> Result<()> {
+/// For each quarter of the time, the most of each thing that is watched.
+type Peaks = [[f64; 4]; 4];
+
+pub fn measure() -> Result<Peaks> {
     let network = TwoRoutes::new()?;
     let config = format!(
         "idle_timeout = 5\n{}\n[ipfix]\ncollector = '127.0.0.1:4739'\n[mqoe]\nwindow = 2\nlateness = 1",
@@ -28,7 +31,7 @@ pub fn run(findings: &mut Findings) -> Result<()> {
     network.edge_b.run("ip route add blackhole 198.18.2.128/25")?;
     let socket = network.sender.enter(|| Ok(UdpSocket::bind((TwoRoutes::SENDER, 0))?))?;
 
-    let (started, mut videos, mut peaks) = (Instant::now(), VecDeque::new(), [[0.0f64; 4]; 4]);
+    let (started, mut videos, mut peaks) = (Instant::now(), VecDeque::new(), Peaks::default());
     for second in 0..4 * QUARTER_SECONDS {
         for flow in second * NEW_FLOWS_A_SECOND..(second + 1) * NEW_FLOWS_A_SECOND {
             let address = Ipv4Addr::new(198, 18, 2, 128 + (flow / 40_000) as u8);
@@ -58,7 +61,10 @@ pub fn run(findings: &mut Findings) -> Result<()> {
         }
         sleep_until(started, (second + 1).into());
     }
+    Ok(peaks)
+}
 
+pub fn report(peaks: &Peaks, findings: &mut Findings) {
     findings.table("Churn", &["The most in minutes", "0 to 5", "5 to 10", "10 to 15", "15 to 20"]);
     for (index, name) in ["Flows", "Resident MB", "Descriptors", "Series"].into_iter().enumerate() {
         let digits = usize::from(name.ends_with("MB"));
@@ -69,5 +75,4 @@ pub fn run(findings: &mut Findings) -> Result<()> {
         let is_flat = peaks[1][index] > 0.0 && peaks[3][index] <= peaks[1][index] * TOLERANCE;
         findings.require(index == 0 || is_flat, &format!("{name} stay flat under churn"));
     }
-    Ok(())
 }

@@ -4,11 +4,15 @@ mod churn;
 mod faults;
 mod scene;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 
 use crate::findings::Findings;
 
 pub fn run(findings: &mut Findings) -> Result<()> {
+    let churning = findings.scale.is_full.then(|| std::thread::spawn(churn::measure));
     faults::run(findings)?;
-    if findings.scale.is_full { churn::run(findings) } else { Ok(()) }
+    if let Some(churning) = churning {
+        churn::report(&churning.join().ok().context("the churn panicked")??, findings);
+    }
+    Ok(())
 }
