@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::thread::{self, JoinHandle};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow};
 use tokio::sync::watch;
@@ -47,6 +47,7 @@ impl Agent {
         let (arrivals, requests) = (kernel.take_arrivals()?, kernel.take_requests()?);
         kernel.configure(config, false)?;
         let watchlist = Watchlist::start(&mut kernel, &interfaces, config)?;
+        let attached = Instant::now();
         if !config.route.is_empty() {
             tokio::time::sleep(SETTLING_TIME).await;
             kernel.configure(config, true)?;
@@ -59,6 +60,7 @@ impl Agent {
         let snapshotter = Snapshotter::new(
             kernel,
             watchlist,
+            attached,
             setups.clone(),
             instruments.clone(),
             routing.clone(),

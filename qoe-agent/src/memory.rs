@@ -12,18 +12,38 @@ pub fn release_unused() {
         libc::malloc_trim(0);
     }
     // Half of the code that has run so far never runs again. The rest returns from the page cache.
-    if let Some(code) = own_code() {
-        // SAFETY: the mapping is read-only and backed by the program's file, so it reads the same afterwards.
-        unsafe { libc::madvise(code.start as *mut _, code.len(), libc::MADV_DONTNEED) };
+    let mappings = std::fs::read_to_string("/proc/self/smaps").unwrap_or_default();
+    for range in unchanged_files(&mappings) {
+        // SAFETY: the mapping is read-only and holds only its file's pages, so it reads the same afterwards.
+        unsafe { libc::madvise(range.start as *mut _, range.len(), libc::MADV_DONTNEED) };
     }
 }
 
-fn own_code() -> Option<Range<usize>> {
-    let here = own_code as *const () as usize;
-    std::fs::read_to_string("/proc/self/maps").ok()?.lines().find_map(|line| {
-        let (addresses, rest) = line.split_once(" r-xp ")?;
-        let (start, end) = addresses.split_once('-')?;
-        let range = usize::from_str_radix(start, 16).ok()?..usize::from_str_radix(end, 16).ok()?;
-        (range.contains(&here) && rest.contains(" /")).then_some(range)
+/// Relocated data is read-only too, but counts as anonymous.
+fn unchanged_files(mappings: &str) -> impl Iterator<Item = Range<usize>> {
+    mappings.split_inclusive("VmFlags:").filter_map(|mapping| {
+        let heading = mapping.lines().find(|line| line.contains(" /"))?;
+        let (addresses, _) =
+            heading.split_once(" r-xp ").or_else(|| heading.split_once(" r--p "))?;
+        let is_zero =
+            |name| mapping.lines().any(|line| line.split_whitespace().eq([name, "0", "kB"]));
+        let (start, end) =
+            addresses.split_once('-').filter(|_| is_zero("Anonymous:") && is_zero("Swap:"))?;
+        Some(usize::from_str_radix(start, 16).ok()?..usize::from_str_radix(end, 16).ok()?)
     })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn code_is_released_and_relocated_data_is_not() {
+        static RELOCATED: [&str; 1] = ["text"];
+        let mappings = std::fs::read_to_string("/proc/self/smaps").unwrap();
+        let is_released =
+            |address| unchanged_files(&mappings).any(|range| range.contains(&address));
+        assert!(is_released(release_unused as *const () as usize));
+        assert!(!is_released(std::hint::black_box(&raw const RELOCATED) as usize));
+    }
 }

@@ -4,7 +4,7 @@
 
 use std::io;
 
-use aya::maps::{MapData, RingBuf};
+use aya::maps::{Map, MapData, RingBuf};
 use qoe_common::key::StreamKey;
 use qoe_common::shared::from_prefix;
 use tokio::io::Interest;
@@ -13,13 +13,17 @@ use tokio::io::unix::AsyncFd;
 /// Arrivals taken in one go, so that a flood of them cannot hold up other work.
 const BATCH_LEN: usize = 256;
 
-pub struct Arrivals(pub(super) RingBuf<MapData>);
+pub struct Arrivals(pub(super) Map);
 
 impl Arrivals {
     /// Must be called on the runtime that will wait.
-    pub fn listen(self) -> io::Result<Listener> {
+    pub fn listen(self) -> anyhow::Result<Listener> {
+        let ring = RingBuf::try_from(self.0)?;
         // SAFETY: the ring owns its descriptor, and is neither replaced nor dropped before the listener.
-        Ok(Listener(unsafe { AsyncFd::register_with_interest(self.0, Interest::READABLE) }?))
+        Ok(Listener(
+            unsafe { AsyncFd::register_with_interest(ring, Interest::READABLE) }
+                .map_err(io::Error::from)?,
+        ))
     }
 }
 

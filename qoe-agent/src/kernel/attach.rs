@@ -88,9 +88,10 @@ pub fn tc_hook(api: TcApi) -> Hook {
     if api == TcApi::Tcx || api == TcApi::Auto && has_tcx() { Hook::Tcx } else { Hook::Clsact }
 }
 
-/// Verifies the two programs that an Ethernet link needs side by side, which halves the time to start.
+/// Verifies the programs that an Ethernet link needs side by side, which halves the time to start.
 pub(super) fn load_usual(ebpf: &mut Ebpf, mode: Mode) -> Result<()> {
-    let names = [if mode == Mode::Tc { "qoe_ingress" } else { "qoe_xdp" }, "qoe_egress"];
+    let names =
+        [if mode == Mode::Tc { "qoe_ingress" } else { "qoe_xdp" }, "qoe_egress", "qoe_settle"];
     std::thread::scope(|scope| {
         let usual = ebpf.programs_mut().filter(|(name, _)| names.contains(name));
         let loads: Vec<_> = usual.map(|(_, program)| scope.spawn(|| load(program))).collect();

@@ -148,7 +148,7 @@ impl Kernel {
 
     /// The streams that start from now on. Can be taken once.
     pub fn take_arrivals(&mut self) -> Result<Arrivals> {
-        Ok(Arrivals(self.take_map("ARRIVALS")?.try_into()?))
+        self.take_map("ARRIVALS").map(Arrivals)
     }
 
     /// The requests of the services that are watched. Can be taken once.

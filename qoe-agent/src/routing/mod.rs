@@ -88,22 +88,25 @@ impl Head {
 
     /// Gives hints until it is dropped.
     pub async fn run(mut self, mut setups: Setups, arrivals: Arrivals) -> Result<()> {
+        // Listening maps a ring, which most agents never need.
+        while self.setup.config.route.is_empty() {
+            self.reconfigure(setup::next(&mut setups).await);
+        }
         let mut arrivals = arrivals.listen().context("cannot wait for arrivals")?;
         loop {
-            self.setup = tokio::select! {
+            tokio::select! {
                 outcome = self.steer(&mut arrivals), if !self.setup.config.route.is_empty() => return outcome,
-                setup = setup::next(&mut setups) => setup,
-            };
-            let Setup { config, topology, adviser, .. } = &*self.setup;
-            self.planner.reconfigure(
-                config,
-                topology.clone(),
-                Arc::clone(adviser),
-                kernel::now_ns(),
-            );
-            self.give_hints();
-            self.publish(Vec::new());
+                setup = setup::next(&mut setups) => self.reconfigure(setup),
+            }
         }
+    }
+
+    fn reconfigure(&mut self, setup: Arc<Setup>) {
+        let Setup { config, topology, adviser, .. } = &*setup;
+        self.planner.reconfigure(config, topology.clone(), Arc::clone(adviser), kernel::now_ns());
+        self.setup = setup;
+        self.give_hints();
+        self.publish(Vec::new());
     }
 
     fn give_hints(&mut self) {

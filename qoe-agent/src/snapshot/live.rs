@@ -22,6 +22,7 @@ use crate::setup::{self, Setup, Setups};
 const TICK: Duration = Duration::from_secs(1);
 
 pub struct Snapshotter {
+    attached: Instant,
     setup: Arc<Setup>,
     setups: Setups,
     /// The rules, when they have changed since the last snapshot.
@@ -37,21 +38,23 @@ pub struct Snapshotter {
 }
 
 impl Snapshotter {
-    /// Takes the first snapshot.
+    /// Takes the first snapshot, of what has been counted since `attached`.
     pub fn new(
         kernel: Kernel,
         watchlist: Watchlist,
+        attached: Instant,
         setups: Setups,
         instruments: Instruments,
         routing: watch::Receiver<Arc<View>>,
         ipfix: Feed,
     ) -> Result<Self> {
         let setup = Arc::clone(&setups.borrow());
-        let nothing_yet = Published::new(Report::default(), Instant::now(), Arc::default(), None);
+        let nothing_yet = Published::new(Report::default(), attached, Arc::default(), None);
         let mut snapshotter = Self {
             monitor: Monitor::live(&setup.config, Arc::clone(&setup.adviser)),
             publisher: watch::Sender::new(Arc::new(nothing_yet)),
             links: watch::Sender::new(watchlist.links(&setup.config).into()),
+            attached,
             setup,
             setups,
             new_rules: None,
@@ -78,7 +81,7 @@ impl Snapshotter {
     pub async fn run(mut self) -> Result<()> {
         let (netlink, mut changes) = (Netlink::connect()?, LinkChanges::listen()?);
         // Something may have changed before anyone listened.
-        let (mut due, mut has_changed) = (Instant::now() + TICK, true);
+        let (mut due, mut has_changed) = (self.attached + TICK, true);
         loop {
             if has_changed {
                 // A list that changes while it is read fails, and is tried again at the next tick.

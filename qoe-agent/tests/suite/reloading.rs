@@ -2,17 +2,19 @@
 
 use std::io::Write;
 
-use qoe_lab::Namespace;
 use qoe_lab::http::request;
+use qoe_lab::{Namespace, Source, TwoRoutes};
 use rustix::process::Signal;
 use serde_json::json;
 use tempfile::NamedTempFile;
 
+use crate::routing::{LONG, hints};
 use crate::support::agent::{Agent, Hook, inject, link, quiet_link};
 use crate::support::frames::{
     IPV4, IPV6, Ipv4, TCP, UDP, datagram, ethernet, ipv4, ipv6, tcp, udp,
 };
-use crate::support::{analyze, counts, eventually_eq, flows, pcap, temporary_file};
+use crate::support::media::VIDEO;
+use crate::support::{analyze, assert_has, counts, eventually_eq, flows, pcap, temporary_file};
 
 fn reload(agent: &Agent<'_>, file: &NamedTempFile, config: &str) -> String {
     let outcomes = || {
@@ -147,4 +149,29 @@ fn the_kernel_filters_as_analyze_does_and_follows_a_reload() {
         filtered += (frames.len() - ports.len()) as u64;
         eventually_eq(|| agent.metric("qoe_unaccounted_packets_total", &["filtered"]), &filtered);
     }
+}
+
+#[test]
+#[ignore = "needs root"]
+fn routes_may_come_change_and_go_under_a_running_video() {
+    let (network, without) = (TwoRoutes::new().unwrap(), "interfaces = ['lan0', 'wan1', 'wan2']");
+    let (_peer, file) =
+        (Agent::configured(&network.edge_b, TwoRoutes::PEER_CONFIG), temporary_file(without));
+    let head = Agent::start(&network.edge_a, &format!("--config {}", file.path().display()));
+    let _video = network.start(Source::Rtp(VIDEO), 5004, LONG).unwrap();
+    head.flow_where(|flow| flow["qoe"].is_object());
+    let renamed = TwoRoutes::HEAD_CONFIG.replace("route1", "first");
+    for (config, route) in [(TwoRoutes::HEAD_CONFIG, "route1"), (&renamed, "first")] {
+        reload(&head, &file, config);
+        let hint = hints(&network, "").find(|hint| hint["route"] == route).unwrap();
+        assert_has(
+            &hint,
+            &json!({"action": "route", "reason": "it was running on this route already"}),
+        );
+    }
+    reload(&head, &file, &format!("{renamed}\n[routing]\nmargin = 1"));
+    head.await_snapshot();
+    assert_eq!(head.metric("qoe_hints_total", &["withdraw"]), 1);
+    reload(&head, &file, without);
+    eventually_eq(|| head.get_json("/v1/hints"), &json!({"hints": []}));
 }
