@@ -30,11 +30,20 @@ fn commands(target: &str) -> &'static [&'static str] {
     }
 }
 
-static COMMANDS: LazyLock<&[&str]> =
-    LazyLock::new(|| commands(&std::env::var("QOE_FUZZ_TARGET").unwrap_or_default()));
+type Command = Box<dyn Fn() + Send + Sync>;
+
+static COMMANDS: LazyLock<Vec<Command>> = LazyLock::new(|| {
+    let folder = format!("{}/", FILES.path().display());
+    let lines = commands(&std::env::var("QOE_FUZZ_TARGET").unwrap_or_default()).iter();
+    lines
+        .map(|line| {
+            qoe_agent::prepare(line.split(' ').map(|word| word.replace('@', &folder)).collect())
+        })
+        .collect()
+});
 
 static FILES: LazyLock<TempDir> = LazyLock::new(|| {
-    let folder = TempDir::new().expect("a temporary folder");
+    let folder = TempDir::new_in("/dev/shm").expect("a temporary folder");
     let manifest = format!("{SERVICE}mpd = '{}'", folder.path().join("input").display());
     let rules = format!("{SERVICE}[[video]]\ndst_ports = [6000]");
     for (name, content) in [
@@ -49,8 +58,5 @@ static FILES: LazyLock<TempDir> = LazyLock::new(|| {
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     std::fs::write(FILES.path().join("input"), input).expect("a temporary file");
-    let folder = format!("{}/", FILES.path().display());
-    for command in *COMMANDS {
-        let _ = qoe_agent::execute(command.split(' ').map(|word| word.replace('@', &folder)));
-    }
+    COMMANDS.iter().for_each(|command| command());
 });

@@ -13,7 +13,7 @@ use crate::config::Config;
 use crate::export::{Api, Instruments, Server};
 use crate::hints::{HintLog, webhook};
 use crate::kernel::links::{self, Netlink};
-use crate::kernel::{Kernel, Watchlist, preflight};
+use crate::kernel::{Kernel, Watchlist, attach, preflight};
 use crate::peer::Local;
 use crate::routing::Head;
 use crate::setup::Setup;
@@ -56,7 +56,7 @@ impl Agent {
         let (tables, instruments, hints) =
             (Arc::clone(&kernel.tables), Instruments::new()?, Arc::new(HintLog::new()));
         let (view, routing) = watch::channel(Arc::default());
-        let (feed, exporter) = ipfix::channel(setups.clone(), instruments.ipfix_records.clone());
+        let (feed, exporter) = ipfix::channel(&setup, instruments.ipfix_records.clone());
         let snapshotter = Snapshotter::new(
             kernel,
             watchlist,
@@ -85,6 +85,7 @@ impl Agent {
             instruments,
         ));
 
+        memory::release_unused();
         let mut agent = Self {
             api: Arc::clone(&api),
             address: server.address()?,
@@ -105,7 +106,6 @@ impl Agent {
                 () = posting => Ok(()),
             }
         })?;
-        memory::release_unused();
         Ok(agent)
     }
 
@@ -116,7 +116,14 @@ impl Agent {
         // One that was there and has gone is still waited for.
         let added =
             config.interfaces.iter().filter(|name| !running.config.interfaces.contains(name));
-        links::ensure_present(&Netlink::connect()?.list().await?, added)?;
+        let all = Netlink::connect()?.list().await?;
+        links::ensure_present(&all, added)?;
+        for interface in links::select(&all, &config.interfaces) {
+            let name = &interface.name;
+            if config.interfaces.contains(name) && !running.config.watches(name) {
+                attach::forecast(interface, config.mode).with_context(|| name.clone())?;
+            }
+        }
         self.setup.send_replace(Setup::new(config)?.into());
         Ok(())
     }

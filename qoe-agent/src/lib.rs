@@ -33,7 +33,7 @@ mod snapshot;
 mod text;
 mod units;
 
+pub use cli::main;
 #[cfg(feature = "fuzzing")]
 #[doc(hidden)]
-pub use cli::execute;
-pub use cli::main;
+pub use cli::prepare;

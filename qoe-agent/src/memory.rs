@@ -4,6 +4,7 @@
 
 use std::ops::Range;
 
+/// Call it before starting threads that may load libraries, as looking up a host name does.
 pub fn release_unused() {
     // Loading the BPF object leaves megabytes of freed heap, which glibc would keep.
     #[cfg(target_env = "gnu")]

@@ -70,6 +70,7 @@ pub fn run(arguments: &Arguments) -> Result<()> {
                 "-timeout=10",
                 "-close_fd_mask=1",
                 "-verbosity=0",
+                "-print_funcs=0",
                 "-print_final_stats=1",
             ])
             .arg(format!("-max_total_time={}", arguments.seconds))

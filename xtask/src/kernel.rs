@@ -12,8 +12,8 @@ use crate::{agent, install};
 /// The machine's first process. The kernel stops the machine when it ends.
 const SCRIPT: &str = "
 busybox mount -t proc proc /proc && busybox mount -t sysfs sys /sys &&
-/qoe-agent check --iface lo --mode auto && /qoe-agent check --iface lo --mode tc &&
-echo all accepted || RUST_LOG=debug /qoe-agent check --iface lo 2>&1 | busybox tail -n 40
+/qoe-agent check --iface lo && echo all accepted ||
+RUST_LOG=debug /qoe-agent check --iface lo 2>&1 | busybox tail -n 40
 ";
 
 #[derive(clap::Args)]

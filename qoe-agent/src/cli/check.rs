@@ -165,24 +165,22 @@ fn kernel(config: &Config) -> Result<(Status, String)> {
         ));
     }
     // The tables' size has no bearing on the programs, and a running agent may hold the memory.
-    Kernel::load(&Config { max_flows: 1, max_streams: 1, ..config.clone() })?;
+    Kernel::load(&Config { max_flows: 1, max_streams: 1, ..config.clone() })?.verify()?;
     Ok((Status::Ok, format!("Linux {version} accepts the programs")))
 }
 
 fn hooks(interface: &Interface, config: &Config) -> Result<(Status, String)> {
-    let (tc, native) =
-        (attach::tc_hook(config.tc_api).name(), driver::has_native_xdp(interface.index));
-    let obstacle = attach::xdp_obstacle(interface)?
-        .or((native == Some(false)).then_some("the driver has no native XDP"));
-    let ingress = match (config.mode, obstacle) {
-        (Mode::Tc, _) => tc.into(),
-        // That program may be the running agent's own.
-        (Mode::Xdp, Some(why)) if !interface.has_xdp_program => {
-            anyhow::bail!("mode = \"xdp\" cannot work, because {why}")
-        }
-        (_, Some(why)) => format!("{tc}, because {why}"),
-        (_, None) if native.is_some() => "xdp".into(),
-        (_, None) => format!("xdp if the driver has it, or else {tc}"),
+    let tc = attach::tc_hook(config.tc_api).name();
+    if config.mode == Mode::Xdp && interface.has_xdp_program {
+        let remark =
+            "an XDP program is attached; mode = \"xdp\" works only if that is this agent's";
+        return Ok((Status::Warning, remark.into()));
+    }
+    let ingress = match attach::forecast(interface, config.mode)? {
+        _ if config.mode == Mode::Tc => tc.into(),
+        Some(why) => format!("{tc}, because {why}"),
+        None if driver::has_native_xdp(interface.index).is_some() => "xdp".into(),
+        None => format!("xdp if the driver has it, or else {tc}"),
     };
     let (status, remark) = if interface.has_carrier {
         (Status::Ok, "")

@@ -52,27 +52,29 @@ enum Command {
 }
 
 impl Command {
-    fn run(self) -> anyhow::Result<()> {
+    fn run(&self) -> anyhow::Result<()> {
         match self {
-            Self::Run(arguments) => run::run(&arguments),
-            Self::Check(arguments) => check::run(&arguments),
-            Self::Top(arguments) => top::run(&arguments),
-            Self::Generate(command) => generate::run(&command),
-            Self::Analyze(arguments) => analyze::run(&arguments),
-            Self::Score(arguments) => score::run(&arguments),
-            Self::Mqoe(arguments) => mqoe::run(&arguments),
-            Self::Hints(arguments) => hints::hints(&arguments),
-            Self::Steer(arguments) => hints::steer(&arguments),
-            Self::Tree(command) => tree::run(*command),
-            Self::Demo(arguments) => demo::run(&arguments),
+            Self::Run(arguments) => run::run(arguments),
+            Self::Check(arguments) => check::run(arguments),
+            Self::Top(arguments) => top::run(arguments),
+            Self::Generate(command) => generate::run(command),
+            Self::Analyze(arguments) => analyze::run(arguments),
+            Self::Score(arguments) => score::run(arguments),
+            Self::Mqoe(arguments) => mqoe::run(arguments),
+            Self::Hints(arguments) => hints::hints(arguments),
+            Self::Steer(arguments) => hints::steer(arguments),
+            Self::Tree(command) => tree::run(command),
+            Self::Demo(arguments) => demo::run(arguments),
         }
     }
 }
 
-/// Runs one command line, without the program's name.
+/// Parses a command line, without the program's name, so that it can be run many times.
+/// Its errors are dropped.
 #[cfg(feature = "fuzzing")]
-pub fn execute(arguments: impl Iterator<Item = String>) -> anyhow::Result<()> {
-    Command::parse_from(std::iter::once(String::new()).chain(arguments)).run()
+pub fn prepare(arguments: Vec<String>) -> Box<dyn Fn() + Send + Sync> {
+    let command = Command::parse_from(std::iter::once(String::new()).chain(arguments));
+    Box::new(move || drop(command.run()))
 }
 
 /// Runs the `qoe-agent` command line with this process's arguments.

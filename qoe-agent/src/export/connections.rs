@@ -8,7 +8,7 @@ use tokio::task::AbortHandle;
 
 const MAX_CONNECTIONS: usize = 64;
 
-/// Set once a connection has had a request answered that needs the token, if there is one.
+/// Set once a connection has shown the token or, where there is none, has had a request answered.
 #[derive(Clone, Default)]
 pub struct Standing(Arc<AtomicBool>);
 

@@ -30,7 +30,7 @@ pub(super) fn point_labels(report: &Report, point: Point) -> Labels {
 
 fn add_interfaces(out: &mut Families, published: &Published) {
     let report = &published.report;
-    for (name, link) in &published.links.0 {
+    for (name, link) in &published.links.by_name {
         let is_up = f64::from(u8::from(link.is_some_and(|link| link.has_carrier)));
         out.at(vec![("interface", name.clone())]).gauge(
             "qoe_interface_up",
@@ -55,7 +55,8 @@ fn add_interfaces(out: &mut Families, published: &Published) {
         at.gauge("qoe_flows", "Flows in the table.", totals.live_flows as f64);
         let videos = videos.get(&point).copied().unwrap_or(0);
         at.gauge("qoe_video_flows", "Flows that have a score.", videos as f64);
-        let link = report.interface_name(point).and_then(|name| *published.links.0.get(name)?);
+        let link =
+            report.interface_name(point).and_then(|name| *published.links.by_name.get(name)?);
         if let Some(link) = link {
             at.with("hook", link.hooks[point.direction as usize]).gauge(
                 "qoe_hook_info",

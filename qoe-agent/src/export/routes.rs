@@ -19,6 +19,7 @@ use tokio::sync::{Semaphore, watch};
 use super::connections::Standing;
 use super::{Instruments, body, flows, metrics, page, segments, status};
 use crate::audience::service::Audiences;
+use crate::config::MAX_INTERFACES;
 use crate::hints::{HintLog, STREAM_ROUTE};
 use crate::peer::{self, Local, format};
 use crate::routing::View;
@@ -128,10 +129,14 @@ pub(super) fn refusal(status: StatusCode, cause: &str) -> Response {
 
 async fn authorise(State(api): Shared, request: Request, next: Next) -> Response {
     let header = request.headers().get(AUTHORIZATION).map_or(&[][..], |header| header.as_bytes());
-    if api.setup().token.as_ref().is_none_or(|token| token.authorises(header)) {
+    let has_token = api.setup().token.as_ref().map(|token| token.authorises(header));
+    if has_token != Some(false) {
         let standing = request.extensions().get::<Standing>().cloned();
+        if has_token.is_some() {
+            standing.iter().for_each(Standing::earn);
+        }
         let response = next.run(request).await;
-        standing.inspect(super::connections::Standing::earn);
+        standing.inspect(Standing::earn);
         return response;
     }
     // A browser cannot send the token by itself, so it gets the empty page, which asks for it.
@@ -225,6 +230,9 @@ async fn counters(State(api): Shared, request: Request) -> Response {
         Err(error) => Err(error.to_string()),
     };
     match request {
+        Ok(format::Request { points, .. }) if points.len() > 2 * MAX_INTERFACES => {
+            refusal(StatusCode::BAD_REQUEST, &format!("there may be {} points", 2 * MAX_INTERFACES))
+        }
         Ok(request) => Json(api.local.answer(&request)).into_response(),
         Err(cause) => refusal(StatusCode::BAD_REQUEST, &cause),
     }

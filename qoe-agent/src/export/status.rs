@@ -40,7 +40,7 @@ pub fn document(api: &Api) -> Value {
     let mut videos = report.videos().collect_vec();
     videos.sort_by_key(|(flow, qoe)| ((qoe.mos.0 * 10.0) as i32, flow.position));
     let streams = videos.iter().unique_by(|(flow, _)| FiveTuple::from(&flow.key)).collect_vec();
-    let interfaces = published.links.0.iter().map(|(name, link)| {
+    let interfaces = published.links.by_name.iter().map(|(name, link)| {
         let rate = |direction| published.point_rate_bps(published.links.point(name, direction)?);
         json!({
             "name": name,

@@ -4,7 +4,7 @@ mod ledger;
 mod message;
 
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs, UdpSocket};
-use std::sync::{Arc, mpsc};
+use std::sync::{Arc, Weak, mpsc};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
@@ -13,7 +13,7 @@ use serde::Deserialize;
 
 use crate::report::Published;
 use crate::rows::Timestamp;
-use crate::setup::Setups;
+use crate::setup::Setup;
 use crate::units::Seconds;
 use ledger::Ledger;
 use message::Messages;
@@ -68,46 +68,83 @@ impl Collector {
     }
 }
 
-pub fn channel(setups: Setups, records: IntCounterVec) -> (Feed, Exporter) {
-    let (sender, snapshots) = mpsc::sync_channel(QUEUE_LEN);
-    (Feed { sender, records: records.clone() }, Exporter { snapshots, setups, records })
+/// The records of a snapshot are sent as its set-up says.
+type Job = (Arc<Published>, Arc<Setup>, Turn);
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Turn {
+    /// A reload has added the collector. What flows carried before is not its to know.
+    First,
+    Usual,
+    /// The collector gets all that it has not had.
+    Last,
+}
+
+pub fn channel(setup: &Arc<Setup>, records: IntCounterVec) -> (Feed, Exporter) {
+    let (sender, jobs) = mpsc::sync_channel(QUEUE_LEN);
+    (
+        Feed { sender, setup: Arc::clone(setup), records: records.clone() },
+        Exporter { jobs, records },
+    )
 }
 
 pub struct Feed {
-    sender: mpsc::SyncSender<Arc<Published>>,
+    sender: mpsc::SyncSender<Job>,
+    /// As of the last snapshot.
+    setup: Arc<Setup>,
     records: IntCounterVec,
 }
 
 impl Feed {
-    /// Never waits. Of a snapshot that finds no room, only the flows that ended are lost.
-    pub fn offer(&self, published: Arc<Published>) {
-        let ended = published.report.ended.len() as u64;
-        let dropped = if self.sender.try_send(published).is_ok() { 0 } else { ended };
-        self.records.with_label_values(&["dropped"]).inc_by(dropped);
+    /// Of a usual snapshot that finds no room, only the flows that ended are lost.
+    pub fn offer(&mut self, published: Arc<Published>, setup: &Arc<Setup>) {
+        let old = std::mem::replace(&mut self.setup, Arc::clone(setup));
+        match (old.collector.is_some(), setup.collector.is_some()) {
+            (false, false) => {}
+            (false, true) => self.send((published, Arc::clone(setup), Turn::First)),
+            (true, false) => self.send((published, old, Turn::Last)),
+            (true, true) => {
+                let ended = published.report.ended.len() as u64;
+                let has_room =
+                    self.sender.try_send((published, Arc::clone(setup), Turn::Usual)).is_ok();
+                self.records.with_label_values(&["dropped"]).inc_by(if has_room {
+                    0
+                } else {
+                    ended
+                });
+            }
+        }
+    }
+
+    pub fn is_exporting(&self) -> bool {
+        self.setup.collector.is_some()
     }
 
     pub fn finish(&self, last: Arc<Published>) {
+        self.send((last, Arc::clone(&self.setup), Turn::Last));
+    }
+
+    fn send(&self, job: Job) {
         // If the exporter has ended, no one is left to tell.
-        let _ = self.sender.send(last);
+        let _ = self.sender.send(job);
     }
 }
 
 pub struct Exporter {
-    snapshots: mpsc::Receiver<Arc<Published>>,
-    setups: Setups,
+    jobs: mpsc::Receiver<Job>,
     records: IntCounterVec,
 }
 
 impl Exporter {
     /// Blocks until the feed is dropped.
-    pub fn run(mut self) {
+    pub fn run(self) {
         let (mut ledger, mut sequence, mut described) = (Ledger::default(), 0, None::<Instant>);
-        for published in &self.snapshots {
+        let mut session = Weak::new();
+        for (published, setup, turn) in &self.jobs {
             // Another set-up has another socket, which is a new session to the collector.
-            if self.setups.has_changed().unwrap_or(false) {
-                (sequence, described) = (0, None);
+            if !session.ptr_eq(&Arc::downgrade(&setup)) {
+                (session, sequence, described) = (Arc::downgrade(&setup), 0, None);
             }
-            let setup = Arc::clone(&self.setups.borrow_and_update());
             let Some(collector) = &setup.collector else { continue };
             let [sent, failed] =
                 ["sent", "failed"].map(|outcome| self.records.with_label_values(&[outcome]));
@@ -128,8 +165,15 @@ impl Exporter {
                 described = Some(Instant::now());
             }
             let taken = now - published.taken.elapsed();
-            ledger.advance(&published, taken, collector.export.active_timeout.0, |record| {
-                messages.add(record);
+            let timeout = if turn == Turn::Usual {
+                collector.export.active_timeout.0
+            } else {
+                Duration::from_secs(1)
+            };
+            ledger.advance(&published, taken, timeout, |record| {
+                if turn != Turn::First {
+                    messages.add(record);
+                }
             });
             messages.flush();
         }

@@ -10,6 +10,7 @@ use aya::util::KernelVersion;
 use qoe_common::key::Direction;
 use qoe_common::packet::Link;
 
+use super::driver;
 use super::links::Interface;
 use crate::config::{Mode, TcApi};
 use crate::text::for_terminal;
@@ -72,7 +73,7 @@ impl Attachment {
 /// Why an interface cannot have the XDP program, whatever its driver.
 ///
 /// Generic XDP is never used: it is slower than TC, and sees super-packets without their size.
-pub fn xdp_obstacle(interface: &Interface) -> Result<Option<&'static str>> {
+fn xdp_obstacle(interface: &Interface) -> Result<Option<&'static str>> {
     let obstacles = [
         (interface.link()? != Link::ETHERNET, "the link has no Ethernet header"),
         (interface.is_bond, "XDP would report a bond's packets under its members"),
@@ -82,19 +83,27 @@ pub fn xdp_obstacle(interface: &Interface) -> Result<Option<&'static str>> {
     Ok(obstacles.into_iter().find_map(|(applies, why)| applies.then_some(why)))
 }
 
+/// Why an interface would get TC for ingress, as far as can be told without attaching. Fails if
+/// it could not be watched at all.
+pub fn forecast(interface: &Interface, mode: Mode) -> Result<Option<&'static str>> {
+    let lacks_driver = driver::has_native_xdp(interface.index) == Some(false);
+    match xdp_obstacle(interface)?.or(lacks_driver.then_some("the driver has no native XDP")) {
+        Some(why) if mode == Mode::Xdp => bail!("mode = \"xdp\" cannot work, because {why}"),
+        obstacle => Ok(obstacle),
+    }
+}
+
 pub fn tc_hook(api: TcApi) -> Hook {
     let has_tcx =
         || KernelVersion::current().is_ok_and(|version| version >= KernelVersion::new(6, 6, 0));
     if api == TcApi::Tcx || api == TcApi::Auto && has_tcx() { Hook::Tcx } else { Hook::Clsact }
 }
 
-/// Verifies the programs that an Ethernet link needs side by side, which halves the time to start.
-pub(super) fn load_usual(ebpf: &mut Ebpf, mode: Mode) -> Result<()> {
-    let names =
-        [if mode == Mode::Tc { "qoe_ingress" } else { "qoe_xdp" }, "qoe_egress", "qoe_settle"];
+/// Verifying them side by side halves the time to start.
+pub(super) fn load_together(ebpf: &mut Ebpf, is_wanted: impl Fn(&str) -> bool) -> Result<()> {
     std::thread::scope(|scope| {
-        let usual = ebpf.programs_mut().filter(|(name, _)| names.contains(name));
-        let loads: Vec<_> = usual.map(|(_, program)| scope.spawn(|| load(program))).collect();
+        let wanted = ebpf.programs_mut().filter(|(name, _)| is_wanted(name));
+        let loads: Vec<_> = wanted.map(|(_, program)| scope.spawn(|| load(program))).collect();
         loads.into_iter().try_for_each(|load| load.join().ok().context("a thread panicked")?)
     })
 }

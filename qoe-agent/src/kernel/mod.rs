@@ -25,13 +25,13 @@ use rustix::thread::{MembarrierCommand, membarrier};
 use rustix::time::{ClockId, clock_gettime};
 
 pub use arrivals::{Arrivals, Listener};
-use attach::{Attachment, Hook};
+use attach::Attachment;
 pub use backlogs::Backlogs;
 use links::Interface;
 pub use requests::Requests;
 pub use watchlist::Watchlist;
 
-use crate::config::{Config, MAX_INTERFACES};
+use crate::config::{Config, MAX_INTERFACES, Mode};
 use crate::snapshot::{MappedTable, Region, Tables, random_seed};
 
 static OBJECT: &[u8] = aya::include_bytes_aligned!("../../bpf/qoe-ebpf.o");
@@ -74,7 +74,11 @@ impl Kernel {
             .context(
                 "cannot create the BPF maps; check that BPF is allowed here, or lower --max-flows",
             )?;
-        attach::load_usual(&mut ebpf, config.mode)?;
+        // What an Ethernet link needs. The others are loaded at their first use.
+        let ingress = if config.mode == Mode::Tc { "qoe_ingress" } else { "qoe_xdp" };
+        attach::load_together(&mut ebpf, |name| {
+            [ingress, "qoe_egress", "qoe_settle"].contains(&name)
+        })?;
         let tables = Tables {
             flows: map_table(&ebpf, "FLOW", flows, seed)?,
             streams: map_table(&ebpf, "STREAM", streams, seed)?,
@@ -106,6 +110,11 @@ impl Kernel {
             self.ebpf.map_mut(name).with_context(|| format!("the BPF object has no map {name}"))?;
         let mut array = Array::<_, V>::try_from(map)?;
         (0..).zip(values).try_for_each(|(index, value)| Ok(array.set(index, value, 0)?))
+    }
+
+    /// Puts every program before the verifier.
+    pub fn verify(&mut self) -> Result<()> {
+        attach::load_together(&mut self.ebpf, |_| true)
     }
 
     fn attach(&mut self, interface: &Interface, config: &Config) -> Result<Attachment> {

@@ -6,7 +6,7 @@ use std::time::Instant;
 use anyhow::{Error, Result, anyhow};
 use qoe_common::key::Point;
 
-use super::attach::Attachment;
+use super::attach::{Attachment, Hook};
 use super::links::{self, Interface};
 use super::{Kernel, points};
 use crate::config::{Config, MAX_INTERFACES};
@@ -53,9 +53,9 @@ impl Watchlist {
         all: &[Interface],
         config: &Config,
     ) -> Result<()> {
-        let wanted = links::select(all, &config.interfaces);
+        let (wanted, mut remaining) = (links::select(all, &config.interfaces), all.to_vec());
         for (name, entry) in &mut self.entries {
-            let Ok((interface, _)) = &mut entry.attached else { continue };
+            let Ok((interface, attachment)) = &mut entry.attached else { continue };
             let index = interface.index;
             if let Some(&same) =
                 wanted.iter().find(|wanted| wanted.index == index && wanted.name == *name)
@@ -64,6 +64,10 @@ impl Watchlist {
                 continue;
             }
             log::info!("{}: no longer counted", for_terminal(name));
+            // Under a new name it may be watched again, and the program that is listed was ours.
+            for renamed in remaining.iter_mut().filter(|other| other.index == index) {
+                renamed.has_xdp_program &= attachment.hooks[0] != Hook::Xdp;
+            }
             entry.attached = Err(Instant::now());
             for (carried, unaccounted) in
                 entry.carried.iter_mut().zip(kernel.take_unaccounted(index)?)
@@ -74,7 +78,7 @@ impl Watchlist {
         }
         self.entries.retain(|name, entry| entry.attached.is_ok() || config.watches(name));
         self.refused.retain(|&index| wanted.iter().any(|interface| interface.index == index));
-        self.attach_new(kernel, all, config).iter().for_each(|(_, error)| warn(error));
+        self.attach_new(kernel, &remaining, config).iter().for_each(|(_, error)| warn(error));
         Ok(())
     }
 
@@ -149,7 +153,7 @@ impl Watchlist {
             .collect();
         for (name, entry) in &self.entries {
             if let Ok((interface, attachment)) = &entry.attached {
-                let hooks = attachment.hooks.map(super::Hook::name);
+                let hooks = attachment.hooks.map(Hook::name);
                 links.insert(
                     name.clone(),
                     Some(Link {
@@ -160,7 +164,8 @@ impl Watchlist {
                 );
             }
         }
-        Links(links)
+        let gone = self.entries.iter().filter(|(_, entry)| entry.attached.is_err());
+        Links { by_name: links, gone: gone.map(|(name, _)| name.clone()).collect() }
     }
 
     /// The interfaces whose flows the next report must end.

@@ -51,7 +51,8 @@ impl Local {
         links: &Links,
         query: &PointQuery,
     ) -> Option<PointReading> {
-        let Some(link) = links.0.get(&query.interface)? else {
+        let gone = links.gone.contains(&query.interface).then_some(None);
+        let Some(link) = links.by_name.get(&query.interface).copied().or(gone)? else {
             return Some(PointReading {
                 is_down: true,
                 flows: vec![None; query.flows.len()],

@@ -16,6 +16,8 @@ const TIMEOUT: Duration = Duration::from_millis(700);
 /// No real counter comes near this, and sums of such numbers cannot overflow.
 const MAX_COUNT: u64 = 1 << 48;
 const MAX_LIST_LEN: usize = 64;
+/// A reply may have this much for each flow that was asked, and twice as much for each point.
+const MAX_ITEM_BYTES: usize = 8 << 10;
 
 #[derive(Clone)]
 pub struct Peer {
@@ -65,7 +67,9 @@ impl Peer {
             Ok(response) => response,
             Err(_) => http_client::send(post()).await?,
         };
-        let reply = serde_json::from_slice(&http_client::body(response, MAX_BODY_BYTES).await?);
+        let items: usize = request.points.iter().map(|point| 2 + point.flows.len()).sum();
+        let limit = MAX_BODY_BYTES.min((1 + items) * MAX_ITEM_BYTES);
+        let reply = serde_json::from_slice(&http_client::body(response, limit).await?);
         let reply: Reply = reply.context("its answer is not a reply of counters")?;
         check(request, &reply)?;
         Ok(reply)

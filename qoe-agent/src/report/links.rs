@@ -1,6 +1,6 @@
 //! The interfaces that are watched, or should be.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use qoe_common::key::{Direction, Point};
 
@@ -12,20 +12,24 @@ pub struct Link {
     pub hooks: [&'static str; 2],
 }
 
-/// By name. `None` is an interface that the configuration names in full and that is not watched.
 #[derive(Debug, Default)]
-pub struct Links(pub BTreeMap<String, Option<Link>>);
+pub struct Links {
+    /// `None` is an interface that the configuration names in full and that is not watched.
+    pub by_name: BTreeMap<String, Option<Link>>,
+    /// Were watched once, by name or pattern.
+    pub gone: BTreeSet<String>,
+}
 
 impl Links {
     pub fn point(&self, name: &str, direction: Direction) -> Option<Point> {
-        Some(Point { interface: self.0.get(name)?.as_ref()?.index, direction })
+        Some(Point { interface: self.by_name.get(name)?.as_ref()?.index, direction })
     }
 
     pub fn points(&self) -> impl Iterator<Item = Point> {
-        self.0.values().flatten().flat_map(|link| crate::kernel::points(link.index))
+        self.by_name.values().flatten().flat_map(|link| crate::kernel::points(link.index))
     }
 
     pub fn are_all_watched(&self) -> bool {
-        !self.0.is_empty() && self.0.values().all(Option::is_some)
+        !self.by_name.is_empty() && self.by_name.values().all(Option::is_some)
     }
 }

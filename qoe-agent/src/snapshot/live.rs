@@ -106,9 +106,7 @@ impl Snapshotter {
     /// Gives the time of the next.
     fn tick(&mut self, due: Instant) -> Result<Instant> {
         let published = self.snapshot()?;
-        if self.setup.collector.is_some() {
-            self.ipfix.offer(published);
-        }
+        self.ipfix.offer(published, &self.setup);
         if self.monitor.has_retired() {
             kernel::wait_for_running_programs();
         }
@@ -162,7 +160,7 @@ impl Snapshotter {
 impl Drop for Snapshotter {
     /// Ends every flow, so that the collector gets all that was counted.
     fn drop(&mut self) {
-        if self.setup.collector.is_some() && !std::thread::panicking() {
+        if self.ipfix.is_exporting() && !std::thread::panicking() {
             let _ = self.watchlist.follow(&mut self.kernel, &[], &self.setup.config);
             kernel::wait_for_running_programs();
             if let Ok(published) = self.snapshot() {

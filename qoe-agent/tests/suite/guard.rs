@@ -68,6 +68,11 @@ fn oversized_and_slow_requests_are_refused_and_delay_no_other() {
         assert_eq!(open(&namespace, 9871, &message).unwrap().0, status);
     }
 
+    let points =
+        vec![serde_json::json!({"interface": "eth0", "direction": "egress", "flows": []}); 2049];
+    let question = serde_json::json!({"version": 1, "points": points}).to_string();
+    assert_eq!(post(&namespace, 9871, "/v1/counters", &question).unwrap().0, 400);
+
     // More than the server holds, so it must make room for those with a whole request.
     let mut heads: Vec<_> =
         (0..100).map(|_| begin(&namespace, "GET /metrics HTTP/1.1\r\n")).collect();

@@ -2,7 +2,7 @@
 
 use std::io::Write;
 
-use qoe_lab::http::request;
+use qoe_lab::http::{post, request};
 use qoe_lab::{Namespace, Source, TwoRoutes};
 use rustix::process::Signal;
 use serde_json::json;
@@ -54,6 +54,13 @@ fn a_link_that_comes_back_is_counted_again_under_its_name() {
         await_hooks(&agent, "ppp0", 0);
         assert!(agent.flows().iter().all(|flow| flow["interface"] == "lo"));
         assert_eq!(request(&namespace, 9871, "/readyz", "").unwrap().0, 200);
+        let question = json!({"version": 1, "points": [{"interface": "ppp0", "direction": "egress", "flows": []}]});
+        assert!(
+            post(&namespace, 9871, "/v1/counters", &question.to_string())
+                .unwrap()
+                .1
+                .contains("\"is_down\":true")
+        );
     }
     assert_ne!(indexes[0], indexes[1]);
 }
@@ -64,8 +71,11 @@ fn a_renamed_link_is_taken_up_or_let_go() {
     let namespace = Namespace::new().unwrap();
     namespace.run("ip link add new0 type veth peer name other0").unwrap();
     let agent = Agent::start(&namespace, "--iface lo --iface wan?");
-    for (old, new, is_watched) in [("new0", "wan1", true), ("wan1", "wan10", false)] {
+    for (old, new, is_watched) in
+        [("new0", "wan1", true), ("wan1", "wan2", true), ("wan2", "wan10", false)]
+    {
         namespace.run(&format!("ip link set {old} name {new}")).unwrap();
+        await_hooks(&agent, new, if is_watched { 2 } else { 0 });
         eventually_eq(|| link(&namespace, new).get("xdp").is_some(), &is_watched);
     }
     await_hooks(&agent, "wan", 0);
@@ -75,12 +85,13 @@ fn a_renamed_link_is_taken_up_or_let_go() {
 #[ignore = "needs root"]
 fn a_reload_keeps_the_counts_and_a_bad_file_changes_nothing() {
     let (namespace, file) = (quiet_link(), temporary_file("node = 'a'\ninterfaces = ['eth0']"));
-    let agent = Agent::start(&namespace, &format!("--config {}", file.path().display()));
+    let agent = Agent::start(&namespace, &format!("--mode xdp --config {}", file.path().display()));
     let mut sent = 0;
     for (config, outcome, node) in [
         ("node = 'b'\ninterfaces = ['eth0', 'peer0']", "reloaded", "b"),
         ("node = 'c'\ninterface = ['eth0']", "line 2: unknown field `interface`", "b"),
         ("node = 'c'\ninterfaces = ['eth9']", "no interface \"eth9\"", "b"),
+        ("node = 'c'\ninterfaces = ['lo']", "lo: mode = \"xdp\" cannot work", "b"),
         ("node = 'c'\ninterfaces = ['eth0']\nmax_flows = 5", "max_flows needs a restart", "b"),
         ("node = 'c'\ninterfaces = ['eth0']\ntoken_file = '/none'", "/none", "b"),
         ("node = 'd'\ninterfaces = ['eth0']", "reloaded", "d"),
@@ -174,4 +185,27 @@ fn routes_may_come_change_and_go_under_a_running_video() {
     assert_eq!(head.metric("qoe_hints_total", &["withdraw"]), 1);
     reload(&head, &file, without);
     eventually_eq(|| head.get_json("/v1/hints"), &json!({"hints": []}));
+}
+
+#[test]
+#[ignore = "needs root"]
+fn a_collector_gets_what_was_counted_while_it_was_configured() {
+    let (namespace, file) = (quiet_link(), temporary_file("interfaces = ['eth0']"));
+    let collector = namespace.enter(|| Ok(std::net::UdpSocket::bind("127.0.0.1:4739")?)).unwrap();
+    collector.set_read_timeout(Some(LONG)).unwrap();
+    let agent = Agent::start(&namespace, &format!("--config {}", file.path().display()));
+    for (packets, export) in
+        [(5, "[ipfix]\ncollector = '127.0.0.1:4739'\nactive_timeout = '24h'"), (3, "")]
+    {
+        inject(&namespace, Hook::Xdp, &vec![datagram(1, &[]); packets]);
+        reload(&agent, &file, &format!("interfaces = ['eth0']\n{export}"));
+        agent.await_snapshot();
+    }
+    // A record of IPv4 is in set 256, and ends with its packets, bytes and two times.
+    let mut message = [0; 1500];
+    let len = std::iter::repeat_with(|| (collector.recv(&mut message).unwrap(), message[16]))
+        .find(|&(_, set)| set == 1)
+        .unwrap()
+        .0;
+    assert_eq!(message[len - 32..len - 24], 3u64.to_be_bytes());
 }

@@ -26,13 +26,13 @@ pub enum Command {
     Watch(watch::Arguments),
 }
 
-pub fn run(command: Command) -> Result<()> {
+pub fn run(command: &Command) -> Result<()> {
     match command {
-        Command::Train(arguments) => train::train(&arguments),
-        Command::Import(arguments) => train::import(&arguments),
-        Command::Show(arguments) => show::run(&arguments),
-        Command::Predict(arguments) => predict::run(&arguments),
-        Command::Remedy(arguments) => remedy::run(&arguments),
-        Command::Watch(arguments) => watch::run(&arguments),
+        Command::Train(arguments) => train::train(arguments),
+        Command::Import(arguments) => train::import(arguments),
+        Command::Show(arguments) => show::run(arguments),
+        Command::Predict(arguments) => predict::run(arguments),
+        Command::Remedy(arguments) => remedy::run(arguments),
+        Command::Watch(arguments) => watch::run(arguments),
     }
 }

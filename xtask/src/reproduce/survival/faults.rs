@@ -117,6 +117,7 @@ fn kill_peer(scene: &mut Scene) -> Result<Instant> {
 fn delete_link(scene: &mut Scene) -> Result<Instant> {
     scene.network.edge_a.run("ip link delete wan2")?;
     be_noticed(scene)?;
+    scene.excuse_second_route();
     scene.network.connect_head(2)?;
     Ok(Instant::now())
 }
@@ -175,16 +176,19 @@ fn revive_webhook(scene: &mut Scene) -> Result<Instant> {
     scene.webhook = None;
     let listener = webhook(&scene.network)?;
     listener.set_nonblocking(true)?;
-    let (stream, _) = wait_for("the webhook's hint", || Ok(listener.accept().ok()))?;
-    ensure!(
-        BufReader::new(stream)
-            .lines()
+    wait_for("the webhook to have the hint in force", || {
+        let (mut stream, _) = listener.accept()?;
+        stream.set_read_timeout(Some(Duration::from_secs(1)))?;
+        // The head ends at the first line that is empty, and the body is one JSON value.
+        let mut request = BufReader::new(&stream);
+        (&mut request).lines().map_while(Result::ok).find(String::is_empty);
+        let hint: serde_json::Value = serde_json::Deserializer::from_reader(request)
+            .into_iter()
             .next()
-            .transpose()?
-            .is_some_and(|line| line.starts_with("POST")),
-        "no hint came"
-    );
-    Ok(ended)
+            .context("no hint came")??;
+        stream.write_all(b"HTTP/1.0 204 No Content\r\n\r\n")?;
+        Ok((scene.head()?.get_json("/v1/hints")?["hints"][0] == hint).then_some(ended))
+    })
 }
 
 /// Each millisecond, one request that never ends and one that is far too long.

@@ -22,7 +22,9 @@ pub struct Scene {
     /// Takes connections and never answers.
     pub webhook: Option<TcpListener>,
     viewer: Receiver,
-    _background: [Running; 2],
+    /// The second route's traffic, and how many of its packets a fault itself has lost.
+    neighbour: (Receiver, usize),
+    _background: Running,
     _follower: Process,
     files: TempDir,
     pub network: TwoRoutes,
@@ -62,7 +64,14 @@ impl Scene {
         wait_for("a hint", || Ok(head.get("/v1/hints")?.contains("\"stage\":1").then_some(())))?;
         drop(busy);
         let scene = Self {
-            _background: [on_first, start(1_000_000, second)?],
+            neighbour: (
+                Receiver::new(
+                    start(1_000_000, second)?,
+                    Source::Opaque { bitrate_bps: 1_000_000 },
+                )?,
+                0,
+            ),
+            _background: on_first,
             _follower: network.edge_a.spawn(&mut follower)?,
             head: Some(head),
             peer: Some(peer),
@@ -82,6 +91,11 @@ impl Scene {
     pub fn restart_head(&mut self) -> Result<()> {
         self.head = Some(start_head(&self.network, &self.files)?);
         Ok(())
+    }
+
+    /// What the second route has lost so far was lost with its link.
+    pub fn excuse_second_route(&mut self) {
+        self.neighbour.1 = self.neighbour.0.missing();
     }
 
     /// Sets the head's wall clock this far from the true one.
@@ -126,7 +140,7 @@ impl Scene {
         let false_hints =
             hints.iter().filter(|hint| hint["action"] != "route" || hint["route"] != "route1");
         let harm = Harm {
-            dropped_packets: self.viewer.missing(),
+            dropped_packets: self.viewer.missing() + self.neighbour.0.missing() - self.neighbour.1,
             false_losses,
             false_hints: false_hints.count(),
         };
