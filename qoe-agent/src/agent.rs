@@ -85,7 +85,7 @@ impl Agent {
             instruments,
         ));
 
-        memory::release_unused();
+        memory::release_after_start();
         let mut agent = Self {
             api: Arc::clone(&api),
             address: server.address()?,

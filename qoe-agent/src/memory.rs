@@ -1,17 +1,21 @@
-//! Gives back what only starting up needed.
+//! Gives back memory that is no longer needed.
 
 #![allow(unsafe_code, reason = "neither call has a safe interface")]
 
 use std::ops::Range;
 
-/// Call it before starting threads that may load libraries, as looking up a host name does.
-pub fn release_unused() {
-    // Loading the BPF object leaves megabytes of freed heap, which glibc would keep.
+/// glibc keeps freed heap for each thread, and flows that come and go would let that creep up.
+pub fn release_freed() {
     #[cfg(target_env = "gnu")]
     // SAFETY: it only returns free pages to the kernel.
     unsafe {
         libc::malloc_trim(0);
     }
+}
+
+/// Call it before starting threads that may load libraries, as looking up a host name does.
+pub fn release_after_start() {
+    release_freed();
     // Half of the code that has run so far never runs again. The rest returns from the page cache.
     let mappings = std::fs::read_to_string("/proc/self/smaps").unwrap_or_default();
     for range in unchanged_files(&mappings) {
@@ -44,7 +48,7 @@ mod tests {
         let mappings = std::fs::read_to_string("/proc/self/smaps").unwrap();
         let is_released =
             |address| unchanged_files(&mappings).any(|range| range.contains(&address));
-        assert!(is_released(release_unused as *const () as usize));
+        assert!(is_released(release_freed as *const () as usize));
         assert!(!is_released(std::hint::black_box(&raw const RELOCATED) as usize));
     }
 }

@@ -3,16 +3,20 @@
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::pin::pin;
+use std::time::Duration;
 
 use anyhow::Result;
 use sd_notify::NotifyState;
 use tokio::signal::unix::{SignalKind, signal};
-use tokio::time::sleep;
+use tokio::time::{MissedTickBehavior, interval};
 
 use crate::agent::{Agent, runtime};
 use crate::config::{Config, Mode, TcApi};
+use crate::memory;
 use crate::text::for_terminal;
 use crate::units::Seconds;
+
+const TRIM_INTERVAL: Duration = Duration::from_secs(30);
 
 /// Flags take precedence over the configuration file.
 #[derive(clap::Args)]
@@ -98,13 +102,21 @@ pub fn run(arguments: &Arguments) -> Result<()> {
         let agent = Agent::start(config).await?;
         log::info!("serving {scheme}://{}/", agent.address);
         notify(&[NotifyState::Ready]);
-        let watchdog = sd_notify::watchdog_enabled().map(|limit| limit / 3);
+        let watchdog =
+            sd_notify::watchdog_enabled().map(|limit| limit / 3).filter(|period| !period.is_zero());
+        let [mut trims, mut feeds] =
+            [TRIM_INTERVAL, watchdog.unwrap_or(TRIM_INTERVAL)].map(|period| {
+                let mut ticks = interval(period);
+                ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
+                ticks
+            });
         loop {
             tokio::select! {
                 () = agent.failed() => break,
                 () = &mut termination => break,
+                _ = trims.tick() => memory::release_freed(),
                 _ = hangups.recv() => reload(&agent, arguments).await,
-                () = sleep(watchdog.unwrap_or_default()), if watchdog.is_some() => {
+                _ = feeds.tick(), if watchdog.is_some() => {
                     if !agent.api.local.latest().is_stale() {
                         notify(&[NotifyState::Watchdog]);
                     }

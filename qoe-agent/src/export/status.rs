@@ -13,7 +13,6 @@ use crate::report::{FiveTuple, Flow, FlowCount};
 use crate::snapshot::SHOWN_FLOWS;
 
 const WORST_LEN: usize = 50;
-const HINTS_LEN: usize = 20;
 
 #[derive(Serialize)]
 struct Row<'a> {
@@ -60,7 +59,7 @@ pub fn document(api: &Api) -> Value {
         "worst": streams.iter().take(WORST_LEN).map(|(flow, _)| row(flow)).collect_vec(),
         "heaviest": report.heaviest.iter().take(SHOWN_FLOWS).map(|&index| row(&report.flows[index])).collect_vec(),
         "routes": api.view().routes,
-        "hints": api.hints.latest_changes(HINTS_LEN),
+        "hints": api.hints.latest_changes(),
         "windows": closed.as_ref().map_or(&[][..], |closed| &closed.groups),
     })
 }

@@ -3,7 +3,7 @@
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
-use std::time::{Duration, SystemTime};
+use std::time::{Duration, Instant, SystemTime};
 
 use tokio::sync::watch;
 
@@ -11,8 +11,10 @@ use super::{Action, Advice, Hint, RENEWED};
 use crate::config::Name;
 use crate::report::FiveTuple;
 
-/// A reader further behind than this gets the hints in force instead of all that it missed.
+/// A reader further behind than either gets the hints in force instead of all that it missed.
 const HISTORY_LEN: usize = 16_384;
+const HISTORY_TIME: Duration = Duration::from_mins(2);
+const CHANGES_LEN: usize = 20;
 /// The latest time that RFC 3339 can spell.
 const END_OF_9999: Duration = Duration::from_secs(253_402_300_799);
 
@@ -21,7 +23,9 @@ struct State {
     last_id: u64,
     /// The newest hint that has left the history.
     forgotten_id: u64,
-    history: VecDeque<Arc<Hint>>,
+    history: VecDeque<(Instant, Arc<Hint>)>,
+    /// Newest first, without renewals.
+    changes: VecDeque<Arc<Hint>>,
     in_force: BTreeMap<FiveTuple, Arc<Hint>>,
     given: BTreeMap<(Name, Action, u8), u64>,
 }
@@ -45,18 +49,24 @@ impl HintLog {
         if advice.is_empty() {
             return;
         }
+        let now = Instant::now();
         self.state.send_modify(|state| {
+            // A withdrawal matters for as long as the hint that it ends would have lasted.
+            state.forget_older_than(HISTORY_TIME.max(ttl), now);
             for advice in advice {
                 let ttl = if advice.action == Action::Route { ttl } else { Duration::ZERO };
                 let expiry = SystemTime::UNIX_EPOCH + (since_epoch() + ttl).min(END_OF_9999);
                 let expires_at = humantime::format_rfc3339_millis(expiry).to_string();
                 state.last_id += 1;
-                state.add(Hint {
-                    id: state.last_id,
-                    advice,
-                    expires_at,
-                    ttl_seconds: ttl.as_secs() as u32,
-                });
+                state.add(
+                    now,
+                    Hint {
+                        id: state.last_id,
+                        advice,
+                        expires_at,
+                        ttl_seconds: ttl.as_secs() as u32,
+                    },
+                );
             }
         });
     }
@@ -71,16 +81,8 @@ impl HintLog {
     }
 
     /// Newest first, without renewals.
-    pub fn latest_changes(&self, len: usize) -> Vec<Arc<Hint>> {
-        let state = self.state.borrow();
-        state
-            .history
-            .iter()
-            .rev()
-            .filter(|hint| hint.advice.reason != RENEWED)
-            .take(len)
-            .cloned()
-            .collect()
+    pub fn latest_changes(&self) -> Vec<Arc<Hint>> {
+        self.state.borrow().changes.iter().cloned().collect()
     }
 
     /// How many hints have been given, by route, action and stage.
@@ -98,8 +100,8 @@ impl HintLog {
                 match cursor.replace(state.last_id) {
                     Some(id) if (state.forgotten_id..=state.last_id).contains(&id) => state
                         .history
-                        .range(state.history.partition_point(|hint| hint.id <= id)..)
-                        .cloned()
+                        .range(state.history.partition_point(|(_, hint)| hint.id <= id)..)
+                        .map(|(_, hint)| Arc::clone(hint))
                         .collect(),
                     _ => state.in_force(),
                 }
@@ -113,17 +115,29 @@ impl HintLog {
 }
 
 impl State {
-    fn add(&mut self, hint: Hint) {
+    fn add(&mut self, now: Instant, hint: Hint) {
         let hint = Arc::new(hint);
-        let Advice { flow, action, stage, route, .. } = &hint.advice;
+        let Advice { flow, action, stage, route, reason, .. } = &hint.advice;
         *self.given.entry((route.clone(), *action, *stage)).or_default() += 1;
         match action {
             Action::Route => self.in_force.insert(*flow, Arc::clone(&hint)),
             Action::Withdraw => self.in_force.remove(flow),
         };
-        self.history.push_back(hint);
-        if self.history.len() > HISTORY_LEN {
-            self.forgotten_id = self.history.pop_front().map_or(0, |hint| hint.id);
+        if reason != RENEWED {
+            self.changes.push_front(Arc::clone(&hint));
+            self.changes.truncate(CHANGES_LEN);
+        }
+        self.history.push_back((now, hint));
+        self.forget(self.history.len().saturating_sub(HISTORY_LEN));
+    }
+
+    fn forget_older_than(&mut self, age: Duration, now: Instant) {
+        self.forget(self.history.partition_point(|&(given, _)| now - given > age));
+    }
+
+    fn forget(&mut self, oldest: usize) {
+        if let Some((_, hint)) = self.history.drain(..oldest).next_back() {
+            self.forgotten_id = hint.id;
         }
     }
 
@@ -165,6 +179,9 @@ mod tests {
         assert_eq!(ports(&log, &mut cursor), [3, 3]);
         assert_eq!(ports(&log, &mut Some(0)), [1, 2, 1, 3, 3]);
         assert_eq!(ports(&log, &mut Some(u64::MAX)), [2]);
+
+        log.state.send_modify(|state| state.forget_older_than(TTL, Instant::now() + 2 * TTL));
+        assert_eq!((ports(&log, &mut Some(0)), log.latest_changes().len()), (vec![2], 5));
 
         log.publish(vec![advice(Action::Route, 4, "a"); HISTORY_LEN + 1], TTL);
         assert_eq!(ports(&log, &mut cursor), [2, 4]);

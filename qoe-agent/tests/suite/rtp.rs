@@ -341,3 +341,15 @@ fn a_detour_through_another_interface_is_not_loss_but_a_copy_hides_none() {
     let survives = |index| index % 100 != 50;
     assert_eq!(lost_at_first(&survives, &survives), (json!(30), false));
 }
+
+#[test]
+fn ten_thousand_streams_that_start_in_lockstep_are_all_recognised() {
+    let frames = (0..25u16).flat_map(|turn| {
+        (0..10_000).map(move |port| {
+            let time = std::time::Duration::from_micros(u64::from(turn) * 40_000 + u64::from(port));
+            (time, datagram(10_000 + port, &rtp(96, turn, u32::from(turn) * 3600, 1, &[0; 10])))
+        })
+    });
+    let document = analyze(&pcap::ethernet(&frames.collect::<Vec<_>>()), "");
+    assert_eq!(flows(&document).iter().filter(|flow| flow["rtp"][0]["lost"] == 0).count(), 10_000);
+}

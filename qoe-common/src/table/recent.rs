@@ -9,6 +9,7 @@ use crate::shared::{Plain, SeqLock};
 /// Sets in a cache. A hash picks one.
 pub const SETS: u32 = 4096;
 const WAYS: usize = 4;
+const CROWDED_NS: u64 = crate::SECOND_NS / 4;
 
 pub type RecentSet<T> = SeqLock<Ways<T>>;
 
@@ -33,7 +34,7 @@ impl<T: Plain> Ways<T> {
             .map(|(_, value)| value)
     }
 
-    /// The place for `hash`'s value: its own if it has one, or else the oldest.
+    /// The place for `hash`'s value: its own if it has one, or else the oldest, or any if all are new.
     #[inline(always)]
     pub fn put(&mut self, hash: u64, deadline_ns: u64) -> &mut T {
         let (mut chosen, mut earliest) = (0, u64::MAX);
@@ -42,6 +43,10 @@ impl<T: Plain> Ways<T> {
             if rank < earliest {
                 (chosen, earliest) = (way, rank);
             }
+        }
+        // Five senders that take turns would push each other out for ever.
+        if deadline_ns.wrapping_sub(earliest) < CROWDED_NS {
+            chosen = ((hash ^ deadline_ns).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 62) as usize;
         }
         self.hashes[chosen] = hash;
         self.deadlines_ns[chosen] = deadline_ns;
