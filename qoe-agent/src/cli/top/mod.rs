@@ -86,7 +86,8 @@ pub fn run(arguments: &Arguments) -> Result<()> {
             tokio::select! { () = termination => {}, () = polling => {} }
         });
     });
-    let outcome = watch(&mut ratatui::try_init()?, &news, order);
+    let terminal = ratatui::try_init().context("cannot take over the terminal; try --format table");
+    let outcome = watch(&mut terminal?, &news, order);
     ratatui::restore();
     outcome
 }
