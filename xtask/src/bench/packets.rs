@@ -171,14 +171,19 @@ fn measure(case: Case, flows: u32, peer: Option<&str>, findings: &Findings) -> R
         Case::Rtp => Frame::video(H263),
         _ => Frame::small(),
     };
-    if case != Case::Churn {
+    // Streams take two turns: a snapshot sets their clock, and only then is their jitter measured.
+    let warm_ups = match case {
+        Case::Churn => 0,
+        Case::Rtp => 2,
+        _ => 1,
+    };
+    for _ in 0..warm_ups {
         for contender in &mut contenders {
             contender.lanes[0][0].send(
                 &Traffic::in_turn(frame.clone(), flows),
                 flows * if frame.is_rtp { 100 } else { 1 },
             )?;
         }
-        // By then it knows each stream's clock, and so has its jitter measured.
         agent.await_snapshot()?;
     }
     let unfollowed_packets = || if case == Case::Rtp { unfollowed(&agent, flows) } else { Ok(0) };
