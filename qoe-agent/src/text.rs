@@ -45,6 +45,23 @@ pub fn decode(bytes: &[u8]) -> Result<String> {
     Ok(text)
 }
 
+/// `String::from_utf8_lossy`, but quick for text that is valid.
+pub fn lossy(bytes: &[u8]) -> Cow<'_, str> {
+    std::str::from_utf8(bytes).map_or_else(|_| String::from_utf8_lossy(bytes), Cow::from)
+}
+
+/// `str::split_once` for an ASCII mark. It is faster on the short parts of a row.
+pub fn cut(text: &str, mark: u8) -> Option<(&str, &str)> {
+    let at = memchr::memchr(mark, text.as_bytes())?;
+    Some((&text[..at], &text[at + 1..]))
+}
+
+/// The same, at the last such mark.
+pub fn cut_last(text: &str, mark: u8) -> Option<(&str, &str)> {
+    let at = memchr::memrchr(mark, text.as_bytes())?;
+    Some((&text[..at], &text[at + 1..]))
+}
+
 /// Escapes the characters that a terminal would act on.
 pub fn for_terminal(text: &str) -> Cow<'_, str> {
     if text.contains(char::is_control) {

@@ -22,7 +22,7 @@ const MAX_LOGS: usize = 1000;
 /// How many rows out of order a log may be. If it is more, it is read again with the next.
 const DEPTHS: [usize; 4] = [1 << 15, 1 << 18, 1 << 21, 1 << 24];
 /// Output beyond this waits in a temporary file until it is known to be final.
-const SPOOL_BYTES: usize = 1 << 18;
+const SPOOL_BYTES: usize = 1 << 15;
 
 #[derive(clap::Args)]
 pub struct Arguments {

@@ -71,12 +71,7 @@ impl<'a> Lines<'a> {
 
     /// The same, for logs that repeat whatever bytes a client sent.
     pub fn read_lossy(&mut self) -> Next<(u64, Cow<'_, str>)> {
-        Ok(self.advance_past_blanks()?.then(|| {
-            let bytes = self.bytes()?;
-            let text = std::str::from_utf8(bytes)
-                .map_or_else(|_| String::from_utf8_lossy(bytes), Cow::from);
-            Ok((self.number, text))
-        }))
+        Ok(self.advance_past_blanks()?.then(|| Ok((self.number, text::lossy(self.bytes()?)))))
     }
 
     fn advance(&mut self) -> io::Result<bool> {

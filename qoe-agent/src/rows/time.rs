@@ -3,7 +3,7 @@
 use std::fmt;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use chrono::NaiveDate;
+use chrono::{DateTime, NaiveDate, Timelike};
 
 use super::{Numbers, excerpt};
 
@@ -58,7 +58,9 @@ impl Timestamp {
                 excerpt(text)
             ));
         }
-        let micros = if text.contains(':') || text.get(8..9) == Some("T") {
+        let micros = if let Some(micros) = rfc_3339_micros(text) {
+            Some(micros)
+        } else if text.contains(':') || text.get(8..9) == Some("T") {
             Parts::of(text).map(|parts| parts.micros(text, order)).transpose()?.flatten()
         } else {
             numbers.read(text).ok().and_then(|count| {
@@ -103,6 +105,12 @@ impl serde::Serialize for Timestamp {
     fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         serializer.collect_str(self)
     }
+}
+
+/// A short cut for the commonest spelling. Leap seconds take the long way.
+fn rfc_3339_micros(text: &str) -> Option<i64> {
+    let time = DateTime::parse_from_rfc3339(text).ok()?;
+    (time.nanosecond() < 1_000_000_000).then(|| time.timestamp_micros())
 }
 
 /// A date and time taken apart. Numbers are sorted by the marks around them, which is all that
@@ -268,6 +276,7 @@ mod tests {
             assert_eq!(read(text, None).as_deref(), Ok("2026-12-20T16:30:05Z"), "{text}");
         }
         assert_eq!(read("2026-12-20 16:30:05,25", None), read("1797784205.25", None));
+        assert_eq!(read("2016-12-31T23:59:60Z", None).unwrap(), "2016-12-31T23:59:59Z");
     }
 
     #[test]

@@ -7,10 +7,12 @@
 use std::borrow::Cow;
 use std::net::IpAddr;
 
+use itertools::Itertools;
 use memchr::memmem;
 
 use super::Role;
 use super::columns::Fields;
+use crate::text::{cut, cut_last};
 
 pub fn fields(line: &str) -> Result<Fields<'_>, String> {
     split(line).ok_or_else(|| {
@@ -19,37 +21,26 @@ pub fn fields(line: &str) -> Result<Fields<'_>, String> {
 }
 
 fn split(line: &str) -> Option<Fields<'_>> {
-    let (front, rest) = line.split_once('"')?;
-    let (hosts, time) = front.rsplit_once('[')?;
+    let (front, rest) = cut(line, b'"')?;
+    let (hosts, time) = cut_last(front, b'[')?;
     let (request, rest) = rest.split_at(request_len(rest)?);
-    let mut words = rest[1..].trim_start().splitn(3, ' ');
+    let (status, rest) = first_word(rest[1..].trim_start());
+    let (_size, rest) = first_word(rest);
 
     let mut fields = Fields::default();
-    fields[Role::Time] = time.split_once(']')?.0.into();
+    fields[Role::Time] = cut(time, b']')?.0.into();
     fields[Role::Url] = unescape(request);
-    fields[Role::Status] = words.next().filter(|status| status.len() == 3)?.into();
-    // The size comes next.
-    words.next();
-    match hosts.split_ascii_whitespace().collect::<Vec<_>>()[..] {
-        [address, _, _] => fields[Role::Address] = address.into(),
-        // The first of a list of forwarded addresses.
-        [first, ..] if first.ends_with(',') => {
-            fields[Role::Address] = first.trim_end_matches(',').into();
-        }
-        [server, address, _, _] if address.parse::<IpAddr>().is_ok() => {
-            (fields[Role::Server], fields[Role::Address]) = (server.into(), address.into());
-        }
-        // Syslog and container runtimes put their own words in front.
-        ref words => {
-            let address = words.iter().rev().find(|word| word.parse::<IpAddr>().is_ok());
-            fields[Role::Address] = address.or(words.first()).copied().unwrap_or_default().into();
-        }
-    }
+    fields[Role::Status] = Some(status).filter(|status| status.len() == 3)?.into();
+    let (server, address) = server_and_address(hosts);
+    (fields[Role::Server], fields[Role::Address]) = (server.into(), address.into());
 
-    let rest = words.next().unwrap_or_default();
-    fields[Role::Agent] =
-        rest.split('"').nth(3).filter(|agent| !agent.contains('=')).unwrap_or_default().into();
-    if rest.contains('=') {
+    let agent = (0..3).try_fold(rest, |rest, _| Some(cut(rest, b'"')?.1)).unwrap_or_default();
+    let agent = cut(agent, b'"').map_or(agent, |parts| parts.0);
+    let has_keys = rest.contains('=');
+    if !has_keys || !agent.contains('=') {
+        fields[Role::Agent] = agent.into();
+    }
+    if has_keys {
         if let Some((_, range)) = rest.split_once("bytes=") {
             fields[Role::Range] = range.split(['"', ' ']).next().unwrap_or_default().into();
         }
@@ -58,11 +49,32 @@ fn split(line: &str) -> Option<Fields<'_>> {
     Some(fields)
 }
 
+fn first_word(text: &str) -> (&str, &str) {
+    cut(text, b' ').unwrap_or((text, ""))
+}
+
+/// From the words before the time.
+fn server_and_address(hosts: &str) -> (&str, &str) {
+    let words = || hosts.split_ascii_whitespace();
+    let is_address = |word: &&str| word.parse::<IpAddr>().is_ok();
+    if let Some((address, _, _)) = words().collect_tuple() {
+        return ("", address);
+    }
+    let first = words().next().unwrap_or_default();
+    match words().collect_tuple() {
+        // The first of a list of forwarded addresses.
+        _ if first.ends_with(',') => ("", first.trim_end_matches(',')),
+        Some((server, address, _, _)) if is_address(&address) => (server, address),
+        // Syslog and container runtimes put their own words in front.
+        _ => ("", words().rfind(is_address).unwrap_or(first)),
+    }
+}
+
 /// Up to the closing quote. Some players and logs leave quotes within a request as they are.
 fn request_len(rest: &str) -> Option<usize> {
     let first_quote = memchr::memchr(b'"', rest.as_bytes())?;
     let is_at_version =
-        rest[..first_quote].rsplit(' ').next().is_some_and(|last| last.starts_with("HTTP/"));
+        cut_last(&rest[..first_quote], b' ').is_some_and(|(_, last)| last.starts_with("HTTP/"));
     if is_at_version {
         return Some(first_quote);
     }
@@ -72,7 +84,7 @@ fn request_len(rest: &str) -> Option<usize> {
 
 /// nginx writes a quote as `\x22`, and Apache as `\"`.
 fn unescape(text: &str) -> Cow<'_, str> {
-    if !text.contains('\\') {
+    if memchr::memchr(b'\\', text.as_bytes()).is_none() {
         return text.into();
     }
     let (mut plain, mut rest) = (String::with_capacity(text.len()), text);

@@ -3,6 +3,8 @@
 //! Players stray from the standard in their quotes, commas and order, so this looks for the few
 //! keys that matter and lets the rest be.
 
+use crate::text::cut;
+
 /// Values as written, without their quotes. What is missing is empty.
 #[derive(Debug, Default, PartialEq, Eq)]
 pub struct Cmcd<'a> {
@@ -17,11 +19,13 @@ impl<'a> Cmcd<'a> {
     /// Takes the keys in a list, or in several with other text around them.
     pub fn read(&mut self, text: &'a str) -> Result<(), String> {
         let mut rest = text;
-        while let Some(equals) = memchr::memchr(b'=', rest.as_bytes()) {
-            let (before, after) = (&rest[..equals], &rest[equals + 1..]);
-            let key_len =
-                before.bytes().rev().take_while(|byte| !b",\" =:\t".contains(byte)).count();
-            let key = &before[equals - key_len..];
+        while let Some((before, after)) = cut(rest, b'=') {
+            let key_len = before
+                .bytes()
+                .rev()
+                .take_while(|byte| !matches!(byte, b',' | b'"' | b' ' | b':' | b'\t'))
+                .count();
+            let key = &before[before.len() - key_len..];
             let place = match key {
                 "br" => &mut self.bitrate_kbps,
                 "ot" => &mut self.object_type,
@@ -67,7 +71,11 @@ fn split_value(text: &str) -> (&str, &str) {
             rest,
         );
     }
-    text.split_at(text.bytes().position(|byte| b",\" \t".contains(&byte)).unwrap_or(text.len()))
+    text.split_at(
+        text.bytes()
+            .position(|byte| matches!(byte, b',' | b'"' | b' ' | b'\t'))
+            .unwrap_or(text.len()),
+    )
 }
 
 /// Appends a URL's CMCD arguments to `cmcd`, decoded, and gives the rest of it to `other`.

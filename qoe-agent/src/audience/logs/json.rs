@@ -102,16 +102,13 @@ impl Objects {
         for &(role, column) in &self.columns.0 {
             fields[role] = match members[column].1.get() {
                 "null" => continue,
-                quoted if quoted.starts_with('"') => {
-                    match serde_json::from_str::<Text<'_>>(quoted)
-                        .map_err(|error| error.to_string())?
-                        .0
-                    {
-                        Cow::Borrowed(text) => text.trim().into(),
-                        Cow::Owned(text) => text.trim().to_owned().into(),
-                    }
+                bare if !bare.starts_with('"') => bare.into(),
+                quoted if !quoted.contains('\\') => quoted[1..quoted.len() - 1].trim().into(),
+                escaped => {
+                    let text: String =
+                        serde_json::from_str(escaped).map_err(|error| error.to_string())?;
+                    text.trim().to_owned().into()
                 }
-                other => other.into(),
             };
         }
         Ok(fields)

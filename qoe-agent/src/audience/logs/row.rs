@@ -8,6 +8,7 @@ use super::{Reading, Role};
 use crate::audience::{Group, Id, Segment};
 use crate::config::GroupBy;
 use crate::rows::{Numbers, Timestamp, excerpt};
+use crate::text::{cut, cut_last, lossy};
 
 const MAX_GROUP_BYTES: usize = 256;
 const LEAST_LIKELY_KBPS: f64 = 30.0;
@@ -73,7 +74,7 @@ impl<'a> Interpreter<'a> {
         if !listed.is_empty() && !listed.contains('=') {
             cmcd::decode(listed, &mut decoded);
         }
-        let text = String::from_utf8_lossy(&decoded);
+        let text = lossy(&decoded);
         let mut cmcd = Cmcd::default();
         let lists = [
             &text,
@@ -82,7 +83,7 @@ impl<'a> Interpreter<'a> {
             &fields[Role::CmcdRequest],
             &fields[Role::CmcdSession],
         ];
-        lists.into_iter().try_for_each(|list| cmcd.read(list))?;
+        lists.into_iter().filter(|list| !list.is_empty()).try_for_each(|list| cmcd.read(list))?;
 
         let segment = self.describe(fields, &cmcd, url, numbers)?.map(|segment| {
             // Parts of one file differ in their range. Where that is not logged, nothing shows a retry.
@@ -201,9 +202,9 @@ impl<'a> Interpreter<'a> {
 
 /// From a URL or a request line. `None` unless it fetches something.
 fn url_of(request: &str) -> Option<&str> {
-    match request.split_once(' ') {
+    match cut(request, b' ') {
         Some(("GET", rest)) => Some(
-            rest.rsplit_once(' ')
+            cut_last(rest, b' ')
                 .filter(|(_, last)| last.starts_with("HTTP/"))
                 .map_or(rest, |(url, _)| url),
         ),
@@ -216,6 +217,9 @@ fn url_of(request: &str) -> Option<&str> {
 fn is_video(kind: &str, url: &str) -> Result<bool, String> {
     let is_among =
         |word: &str, words: &[&str]| words.iter().any(|known| word.eq_ignore_ascii_case(known));
+    if kind.is_empty() && url.is_empty() {
+        return Ok(true);
+    }
     if kind.is_empty() {
         let path = url.split('?').next().unwrap_or_default();
         let is_audio =
@@ -228,7 +232,7 @@ fn is_video(kind: &str, url: &str) -> Result<bool, String> {
             && !is_among(extension, &NOT_VIDEO_FILES));
     }
     // A media type, like `video/mp4`, counts by its first half.
-    let word = kind.split('/').next().unwrap_or(kind);
+    let word = cut(kind, b'/').map_or(kind, |halves| halves.0);
     match is_among(word, &VIDEO) {
         false if !is_among(word, &NOT_VIDEO) => {
             Err(format!("the type {} is not video, audio, init or the like", excerpt(kind)))
