@@ -1,4 +1,4 @@
-//! The immutable result of a snapshot, which every output reads.
+//! The result of a snapshot, which every output reads.
 
 mod links;
 mod media;
@@ -6,7 +6,7 @@ mod published;
 mod tuple;
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use foldhash::HashMap;
 pub use links::{Link, Links};
@@ -30,6 +30,9 @@ pub struct Report {
     pub media: HashMap<FlowKey, Media>,
     /// What a route's head has measured from end to end. It replaces the flow's local score.
     pub routed: Arc<HashMap<FiveTuple, Routed>>,
+    /// The same from the round that follows this snapshot, so that it need not wait for the next.
+    /// Nothing else in a report changes once it is published.
+    pub routed_since: OnceLock<Arc<HashMap<FiveTuple, Routed>>>,
     /// The flows that are in `media`, as ascending indexes into `flows`.
     pub with_media: Vec<usize>,
     /// The flows that carried the most bytes lately, as indexes into `flows`, heaviest first.
@@ -160,9 +163,8 @@ impl Report {
             UDP => (self.media.get(&flow.key), NoQoe::NotMedia),
             _ => (None, NoQoe::NotUdp),
         };
-        let qoe = media.map_or(Err(otherwise), |media| self.qoe(&flow.key, media));
-        let tuple = FiveTuple::from(&flow.key);
-        let (routed, rtp) = (self.routed.get(&tuple), media.map_or(&[][..], |media| &media.rtp));
+        let (routed, rtp) = (self.routed(&flow.key), media.map_or(&[][..], |media| &media.rtp));
+        let qoe = media.map_or(Err(otherwise), |media| best_qoe(media, routed));
         let verdict = qoe.map(|qoe| {
             let scored = rtp.iter().find(|rtp| Some(rtp.ssrc) == qoe.ssrc);
             self.adviser.judge(&Case {
@@ -174,7 +176,7 @@ impl Report {
         Flow {
             interface: self.interface_name(point),
             direction: direction_name(point.direction),
-            tuple,
+            tuple: FiveTuple::from(&flow.key),
             route: routed.map(|routed| &*routed.route),
             count: flow.count,
             rtp,
@@ -185,14 +187,8 @@ impl Report {
         }
     }
 
-    fn qoe<'a>(&'a self, key: &FlowKey, media: &'a Media) -> Result<&'a Qoe, NoQoe> {
-        let is_alive = !matches!(media.qoe, Err(NoQoe::NoPackets));
-        let routed = self
-            .routed
-            .get(&key.into())
-            .and_then(|routed| routed.qoe.as_ref())
-            .filter(|_| is_alive);
-        routed.unwrap_or(&media.qoe).as_ref().map_err(|&reason| reason)
+    fn routed(&self, key: &FlowKey) -> Option<&Routed> {
+        self.routed_since.get().unwrap_or(&self.routed).get(&key.into())
     }
 
     /// The flow at a position of the table, as of this report.
@@ -209,9 +205,15 @@ impl Report {
     pub fn videos(&self) -> impl Iterator<Item = (&FlowCount, &Qoe)> {
         self.with_media.iter().filter_map(|&index| {
             let flow = &self.flows[index];
-            Some((flow, self.qoe(&flow.key, self.media.get(&flow.key)?).ok()?))
+            Some((flow, best_qoe(self.media.get(&flow.key)?, self.routed(&flow.key)).ok()?))
         })
     }
+}
+
+fn best_qoe<'a>(media: &'a Media, routed: Option<&'a Routed>) -> Result<&'a Qoe, NoQoe> {
+    let is_alive = !matches!(media.qoe, Err(NoQoe::NoPackets));
+    let routed = routed.and_then(|routed| routed.qoe.as_ref()).filter(|_| is_alive);
+    routed.unwrap_or(&media.qoe).as_ref().map_err(|&reason| reason)
 }
 
 pub const fn direction_name(direction: Direction) -> Option<&'static str> {

@@ -195,6 +195,8 @@ impl Head {
             local::flows(&self.planner, &self.local.latest(), self.setup.config.routing.large_flow);
         self.planner.second(round, &flows, kernel::now_ns());
         self.publish(peers);
+        // A second round before the next snapshot is shown with that.
+        let _ = self.local.latest().report.routed_since.set(Arc::clone(&self.view.borrow().routed));
     }
 
     fn publish(&self, peers: Vec<(Name, bool)>) {
