@@ -22,7 +22,6 @@ use crate::setup::{self, Setup, Setups};
 const TICK: Duration = Duration::from_secs(1);
 
 pub struct Snapshotter {
-    attached: Instant,
     setup: Arc<Setup>,
     setups: Setups,
     /// The rules, when they have changed since the last snapshot.
@@ -54,7 +53,6 @@ impl Snapshotter {
             monitor: Monitor::live(&setup.config, Arc::clone(&setup.adviser)),
             publisher: watch::Sender::new(Arc::new(nothing_yet)),
             links: watch::Sender::new(watchlist.links(&setup.config).into()),
-            attached,
             setup,
             setups,
             new_rules: None,
@@ -80,8 +78,10 @@ impl Snapshotter {
     /// Blocks its thread at times, so it needs one of its own. Dropping it detaches the programs.
     pub async fn run(mut self) -> Result<()> {
         let (netlink, mut changes) = (Netlink::connect()?, LinkChanges::listen()?);
+        // A shorter first tick would leave a quiet route too few packets for its first measure.
+        let mut due = self.publisher.borrow().taken + TICK;
         // Something may have changed before anyone listened.
-        let (mut due, mut has_changed) = (self.attached + TICK, true);
+        let mut has_changed = true;
         loop {
             if has_changed {
                 // A list that changes while it is read fails, and is tried again at the next tick.
