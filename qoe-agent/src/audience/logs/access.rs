@@ -36,11 +36,10 @@ fn split(line: &str) -> Option<Fields<'_>> {
 
     let agent = (0..3).try_fold(rest, |rest, _| Some(cut(rest, b'"')?.1)).unwrap_or_default();
     let agent = cut(agent, b'"').map_or(agent, |parts| parts.0);
-    let has_keys = rest.contains('=');
-    if !has_keys || !agent.contains('=') {
+    if !agent.contains('=') {
         fields[Role::Agent] = agent.into();
     }
-    if has_keys {
+    if rest.contains('=') {
         if let Some((_, range)) = rest.split_once("bytes=") {
             fields[Role::Range] = range.split(['"', ' ']).next().unwrap_or_default().into();
         }
@@ -73,9 +72,8 @@ fn server_and_address(hosts: &str) -> (&str, &str) {
 /// Up to the closing quote. Some players and logs leave quotes within a request as they are.
 fn request_len(rest: &str) -> Option<usize> {
     let first_quote = memchr::memchr(b'"', rest.as_bytes())?;
-    let is_at_version =
-        cut_last(&rest[..first_quote], b' ').is_some_and(|(_, last)| last.starts_with("HTTP/"));
-    if is_at_version {
+    let request = &rest[..first_quote];
+    if cut_last(request, b' ').map_or(request, |(_, last)| last).starts_with("HTTP/") {
         return Some(first_quote);
     }
     let version = memmem::find(rest.as_bytes(), b" HTTP/");
@@ -100,4 +98,16 @@ fn unescape(text: &str) -> Cow<'_, str> {
         rest = &after[len..];
     }
     (plain + rest).into()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_request_of_only_a_version_ends_at_its_quote() {
+        let line = r#"192.0.2.1 - - [20/Dec/2026:00:00:00 +0000] "HTTP/1.1" 400 0 "-" "a HTTP/2""#;
+        let fields = fields(line).unwrap();
+        assert_eq!([&fields[Role::Url], &fields[Role::Status]], ["HTTP/1.1", "400"]);
+    }
 }
