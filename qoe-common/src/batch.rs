@@ -6,12 +6,13 @@
 
 use crate::host::Host;
 use crate::key::FlowKey;
-use crate::packet::{FastPathHeader, Packet};
+use crate::packet::Packet;
 use crate::shared::{SeqLock, Word32, plain_struct};
 use crate::table::Table;
 
 const BATCH_LEN: usize = 32;
-const NO_BATCH_LEN: usize = 4096;
+/// With 10,000 marked flows, one other flow in fourteen shares a counter with one of them.
+const MARK_COUNTERS: usize = 1 << 17;
 
 plain_struct! {
     /// Which packets may wait.
@@ -19,15 +20,35 @@ plain_struct! {
         /// Set by the agent while the table is too large for the caches.
         pub is_batching: Word32,
         padding: [u32; 15],
-        /// By hash, how many marks there are that each packet of a flow must see.
-        no_batch: [Word32; NO_BATCH_LEN],
+        /// A byte for each hash: how many marks there are that each packet of a flow must see.
+        mark_counters: [Word32; MARK_COUNTERS / 4],
     }
 }
 
 impl BatchControl {
+    /// A hash's word, and the shift of its byte.
     #[inline(always)]
-    pub fn no_batch(&self, hash: u64) -> &Word32 {
-        &self.no_batch[(hash >> 32) as usize % NO_BATCH_LEN]
+    fn counter(&self, hash: u64) -> (&Word32, u32) {
+        let index = (hash >> 32) as usize % MARK_COUNTERS;
+        (&self.mark_counters[index / 4], index as u32 % 4 * 8)
+    }
+
+    /// False only if the flow has none of the [`NO_BATCH`](crate::media::marks::NO_BATCH) marks.
+    #[inline(always)]
+    pub fn may_be_marked(&self, hash: u64) -> bool {
+        let (word, shift) = self.counter(hash);
+        word.get() >> shift & 0xff != 0
+    }
+
+    #[inline(always)]
+    pub fn add_mark(&self, hash: u64) {
+        let (word, shift) = self.counter(hash);
+        word.add(1 << shift);
+    }
+
+    pub fn remove_mark(&self, hash: u64) {
+        let (word, shift) = self.counter(hash);
+        word.add((1u32 << shift).wrapping_neg());
     }
 }
 
@@ -71,11 +92,11 @@ impl PerCpuBatch {
 
 /// Puts a plain packet into this CPU's batch. False if it must be counted now.
 #[inline(always)]
-pub(crate) fn defer(host: &impl Host, packet: &FastPathHeader, hash: u64) -> bool {
+pub(crate) fn defer(host: &impl Host, key: &FlowKey, bytes: u32, hash: u64) -> bool {
     let Some(batch_control) = host.batch_control() else { return false };
     if batch_control.is_batching.get() == 0
-        || batch_control.no_batch(hash).get() != 0
-        || host.may_be_selected(&packet.key)
+        || batch_control.may_be_marked(hash)
+        || host.may_be_selected(key)
     {
         return false;
     }
@@ -84,8 +105,7 @@ pub(crate) fn defer(host: &impl Host, packet: &FastPathHeader, hash: u64) -> boo
     let added = lock.try_update(
         #[inline(always)]
         |batch| {
-            batch.packets[batch.len as usize % BATCH_LEN] =
-                Waiting { key: packet.key, home, bytes: packet.bytes };
+            batch.packets[batch.len as usize % BATCH_LEN] = Waiting { key: *key, home, bytes };
             batch.len += 1;
             if batch.len >= BATCH_LEN as u64 {
                 host.flush(batch);

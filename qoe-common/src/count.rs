@@ -4,9 +4,9 @@ use crate::batch::{self, BatchControl};
 use crate::host::{Event, Host};
 use crate::key::ObservationPointId;
 use crate::media::{self, marks};
-use crate::packet::{FastPathHeader, Link, MAY_START_MEDIA, MAY_TELL, Packet};
+use crate::packet::{FastPathHeader, Link, Packet, TCP, content};
 use crate::shared::{Word64, plain_struct};
-use crate::table::{Slot, Table};
+use crate::table::{Slot, Table, remix};
 
 /// The most datagrams in a UDP super-packet: the kernel's `UDP_MAX_SEGMENTS`. One in a capture may
 /// come from another system, and is read to its end.
@@ -62,13 +62,20 @@ pub fn observe(host: &impl Host, point: ObservationPointId, link: Link) {
             let mut packet = header.packet();
             match progress {
                 Progress::Counted { marks } => packet.marks = marks,
+                Progress::MayBeInOrder { sum } if host.count_in_order(&mut packet, sum) => return,
+                Progress::MayBeWhole { sum } if host.count_whole(&mut packet, sum) => return,
+                Progress::MayBeOpaque { hash } if host.count_opaque(&mut packet, hash) => return,
                 _ if host.count(&mut packet) => {}
                 _ => return,
             }
-            if header.content & MAY_TELL != 0 || packet.marks & marks::CONNECTION != 0 {
+            let is_timed = header.content & content::TIMED != 0 || packet.marks & marks::TIMED != 0;
+            if is_timed && host.time_packet(&mut packet)
+                || header.content & content::TELLING != 0
+                || packet.marks & (marks::REQUESTS | marks::CLIENT) != 0
+            {
                 host.follow_connection(&mut packet);
             }
-            if header.content & MAY_START_MEDIA != 0
+            if header.content & content::MEDIA != 0
                 || packet.payload_len != 0 && packet.marks & !marks::CONNECTION != 0
             {
                 media::inspect(host, &mut packet);
@@ -78,6 +85,11 @@ pub fn observe(host: &impl Host, point: ObservationPointId, link: Link) {
             let mut packet = Packet::unparsed(point);
             if host.parse(&mut packet, link) && host.count(&mut packet) {
                 if packet.fragment.is_none() {
+                    if packet.marks & marks::TIMED != 0
+                        || packet.key.protocol() == TCP && host.settings().times_all != 0
+                    {
+                        host.time_packet(&mut packet);
+                    }
                     host.follow_connection(&mut packet);
                     inspect_segments(host, &mut packet);
                 } else {
@@ -91,6 +103,18 @@ pub fn observe(host: &impl Host, point: ObservationPointId, link: Link) {
 #[derive(Clone, Copy)]
 enum Progress {
     Uncounted,
+    /// It has the usual header of RTP.
+    MayBeInOrder {
+        sum: u64,
+    },
+    /// It has the usual length of MPEG-TS.
+    MayBeWhole {
+        sum: u64,
+    },
+    /// It looks like media, and its flow has no stream.
+    MayBeOpaque {
+        hash: u64,
+    },
     /// There is more to look at.
     Counted {
         marks: u32,
@@ -102,10 +126,22 @@ enum Progress {
 #[inline(always)]
 fn count_on_fast_path(host: &impl Host, header: &FastPathHeader) -> Progress {
     let key = header.key.to_table_key();
-    let hash = host.hash(&key);
+    let sum = key.sum(|position| host.seed(position));
+    let hash = remix(sum);
     let is_plain = header.content == 0;
-    if is_plain && batch::defer(host, header, hash) {
-        return Progress::Done;
+    if is_plain {
+        if batch::defer(host, &header.key, header.bytes, hash) {
+            return Progress::Done;
+        }
+    } else if header.content & content::TELLING == 0 && header.content & content::MEDIA != 0 {
+        // Few random payloads pass these two tests, so most media is spared the look at the marks.
+        if header.content & content::USUAL_RTP != 0 {
+            return Progress::MayBeInOrder { sum };
+        } else if header.content & content::USUAL_MPEGTS != 0 {
+            return Progress::MayBeWhole { sum };
+        } else if host.batch_control().is_some_and(|control| !control.may_be_marked(hash)) {
+            return Progress::MayBeOpaque { hash };
+        }
     }
     let Some(slot) = host.flows().find_at(host.flows().home(hash), &key) else {
         return Progress::Uncounted;
@@ -127,7 +163,7 @@ pub fn mark_no_batch(slot: &FlowSlot, mark: u32, batch_control: Option<&BatchCon
     if slot.add_mark(mark)
         && let Some(batch_control) = batch_control
     {
-        batch_control.no_batch(hash).add(1);
+        batch_control.add_mark(hash);
     }
 }
 

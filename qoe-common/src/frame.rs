@@ -6,6 +6,12 @@ pub trait Frame {
     /// Copies a `T` from `offset`, or returns `None` where those bytes are not at hand.
     fn read<T: Plain>(&self, offset: u32) -> Option<T>;
 
+    /// The `N` bytes from `offset` on, if they can be read without a check for each.
+    #[inline(always)]
+    fn part<const N: usize>(&self, _offset: u32) -> Option<impl Frame> {
+        None::<&[u8]>
+    }
+
     #[inline(always)]
     fn byte(&self, offset: u32) -> Option<u8> {
         self.read(offset)
@@ -50,5 +56,10 @@ impl Frame for &[u8] {
     #[inline(always)]
     fn read<T: Plain>(&self, offset: u32) -> Option<T> {
         from_prefix(self.get(offset as usize..)?)
+    }
+
+    #[inline(always)]
+    fn part<const N: usize>(&self, offset: u32) -> Option<impl Frame> {
+        self.get(offset as usize..)?.get(..N)
     }
 }

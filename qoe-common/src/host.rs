@@ -7,11 +7,15 @@ use crate::count::{self, FlowCounters, Unaccounted};
 use crate::frame::{Frame, Span};
 use crate::key::{FlowKey, ObservationPointId};
 use crate::media::format::{self, FormatSample};
-use crate::media::mpegts::{self, TransportStream, duplicate_filter};
+use crate::media::in_order::{self, Orders, Run};
+use crate::media::mpegts::{self, TransportStream, duplicate_filter, whole};
 use crate::media::notice::{self, MediaNotice, Reception};
+use crate::media::opaque::{self, OpaqueFlows};
 use crate::media::parameter_set::{self, ParameterSet};
 use crate::media::rtp::{self, RtpHeader};
-use crate::media::{self, Candidate, Stream, StreamState, admission, anchor, marks, srt};
+use crate::media::{
+    self, Candidate, Stream, StreamEntry, StreamState, admission, anchor, marks, srt,
+};
 use crate::packet::fragment::{self, Fragment, Reassembly};
 use crate::packet::{self, Layer, Link, Packet};
 use crate::selector::{self, Prefilter, Selector};
@@ -37,6 +41,16 @@ macro_rules! steps {
     )*};
 }
 
+/// A whole packet, read as [`Host::read`] does.
+pub(crate) struct Cheapest<'a, H>(pub &'a H);
+
+impl<H: Host> Frame for Cheapest<'_, H> {
+    #[inline(always)]
+    fn read<T: Plain>(&self, offset: u32) -> Option<T> {
+        self.0.read(offset)
+    }
+}
+
 /// One packet and its surroundings: a kernel hook with its maps, or a capture with its memory.
 pub trait Host: Sized {
     /// All the packet's bytes that exist.
@@ -53,14 +67,16 @@ pub trait Host: Sized {
     fn settings(&self) -> &Settings;
 
     fn flows(&self) -> &impl Table<5, Value = FlowCounters>;
-    fn streams(&self) -> &impl Table<6, Value = Stream>;
+    fn streams(&self) -> &impl Table<6, Value = StreamEntry>;
+    /// From the pool, which has as many as the table admits.
+    fn stream(&self, index: u32) -> Option<&Stream>;
+    fn opaque_flows(&self) -> Option<&OpaqueFlows>;
     fn candidates(&self, set: u32) -> Option<&RecentSet<Candidate>>;
     fn reassemblies(&self, set: u32) -> Option<&RecentSet<Reassembly>>;
     fn timings(&self, set: u32) -> Option<&RecentSet<Timing>>;
 
-    /// `None` where packets are never counted in batches.
     fn batch_control(&self) -> Option<&BatchControl>;
-    /// This CPU's.
+    /// This CPU's. `None` where packets are never counted in batches.
     fn cpu_batch(&self) -> Option<&PerCpuBatch>;
 
     /// `None` if there are no selectors.
@@ -123,6 +139,13 @@ pub trait Host: Sized {
         parse(packet: &mut Packet, link: Link) in packet;
         count(packet: &mut Packet) in count;
         flush(batch: &mut Batch) in batch;
+        count_in_order(packet: &mut Packet, sum: u64) in in_order;
+        open_run(state: &mut StreamState, run: &mut Run, orders: Orders) in in_order;
+        add_payload(state: &mut StreamState, run: &mut Run, payload: Span) in in_order;
+        end_run(state: &mut StreamState, run: &mut Run) in in_order;
+        count_opaque(packet: &mut Packet, hash: u64) in opaque;
+        mark_paired(packet: &mut Packet) in connection;
+        count_whole(packet: &mut Packet, sum: u64) in whole;
         inspect_rtp(packet: &mut Packet) in media;
         inspect_mpegts(packet: &mut Packet) in media;
         admit_rtp(packet: &mut Packet) in admission;

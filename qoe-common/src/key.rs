@@ -208,7 +208,7 @@ impl FlowKey {
     #[inline(always)]
     pub(crate) const fn extended(&self, word: u64) -> Key<6> {
         let [a, b, c, d] = self.addresses;
-        Key { kind: self.kind as u32, words: [self.ports_and_interface, a, word, b, c, d] }
+        Key { kind: self.kind as u32, words: [self.ports_and_interface, a, b, c, d, word] }
     }
 }
 
@@ -261,7 +261,7 @@ impl StreamKey {
     }
 
     pub const fn from_table_key(key: &Key<6>) -> Self {
-        let [ports_and_interface, a, encapsulation, b, c, d] = key.words;
+        let [ports_and_interface, a, b, c, d, encapsulation] = key.words;
         let encapsulation = match encapsulation {
             BARE_MPEGTS => Encapsulation::MpegTs,
             DATAGRAMS => Encapsulation::Datagrams,

@@ -164,6 +164,18 @@ pub(crate) const fn read_after<T>(_loaded: u32, place: &T) -> &T {
     place
 }
 
+/// Whether the CPU may reorder reads, or writes.
+#[cfg(target_arch = "bpf")]
+#[inline(always)]
+fn has_weak_memory_order() -> bool {
+    /// The agent clears it on x86-64, where the verifier then removes the branch.
+    #[unsafe(no_mangle)]
+    static WEAK_MEMORY_ORDER: u32 = 1;
+
+    // SAFETY: the flag is valid, and read as volatile because the loader replaces it.
+    unsafe { core::ptr::read_volatile(&raw const WEAK_MEMORY_ORDER) != 0 }
+}
+
 /// Keeps reads through `place` from being made before the read that gave `loaded`.
 ///
 /// BPF has no acquiring read before Linux 6.15, and arm64 reads ahead of a branch. No CPU reads
@@ -171,15 +183,10 @@ pub(crate) const fn read_after<T>(_loaded: u32, place: &T) -> &T {
 #[cfg(target_arch = "bpf")]
 #[inline(always)]
 pub(crate) fn read_after<T>(loaded: u32, place: &T) -> &T {
-    /// The agent clears it on x86-64, where the verifier then removes the branch.
-    #[unsafe(no_mangle)]
-    static WEAK_MEMORY_ORDER: u32 = 1;
-
     let mut address = core::ptr::from_ref(place);
-    // SAFETY: the flag is valid, and read as volatile because the loader replaces it. Adding zero
-    // leaves the address as it was.
+    // SAFETY: adding zero leaves the address as it was.
     unsafe {
-        if core::ptr::read_volatile(&raw const WEAK_MEMORY_ORDER) != 0 {
+        if has_weak_memory_order() {
             core::arch::asm!(
                 "{zero} &= 0",
                 "{address} += {zero}",
@@ -190,6 +197,37 @@ pub(crate) fn read_after<T>(loaded: u32, place: &T) -> &T {
         }
         &*address
     }
+}
+
+/// Hides a value from the optimiser, which turns masks back into branches: BPF has no conditional
+/// move. Unlike `black_box`, it keeps the value in its register.
+#[inline(always)]
+pub(crate) fn conceal(value: u64) -> u64 {
+    #[cfg(target_arch = "bpf")]
+    {
+        let mut value = value;
+        // SAFETY: the kernel removes the jump. Without any instruction, the line table is invalid.
+        unsafe {
+            core::arch::asm!("goto +0 /* {} */", inout(reg) value, options(nostack, pure, nomem))
+        };
+        value
+    }
+    #[cfg(not(target_arch = "bpf"))]
+    value
+}
+
+#[inline(always)]
+fn unlock(version: &Word64) {
+    #[cfg(target_arch = "bpf")]
+    {
+        if has_weak_memory_order() {
+            version.fetch_add(1);
+            return;
+        }
+        // SAFETY: it does nothing, and only keeps the compiler from moving writes past it.
+        unsafe { core::arch::asm!("goto +0", options(nostack)) };
+    }
+    version.set(version.get().wrapping_add(1));
 }
 
 /// How often a packet tries for a lock before it goes on without. A packet never waits longer.
@@ -232,12 +270,26 @@ impl<T: Plain> SeqLock<T> {
     /// Runs `update` on the value, or returns `None` if the lock stayed taken.
     #[inline(always)]
     pub fn try_update<R>(&self, update: impl FnOnce(&mut T) -> R) -> Option<R> {
-        if !try_lock(&self.version) && qoe_wait_for_lock(&raw const self.version) == 0 {
+        self.update_if_locked::<true, R>(update)
+    }
+
+    /// The same without waiting.
+    #[inline(always)]
+    pub fn try_update_now<R>(&self, update: impl FnOnce(&mut T) -> R) -> Option<R> {
+        self.update_if_locked::<false, R>(update)
+    }
+
+    #[inline(always)]
+    fn update_if_locked<const WAITS: bool, R>(
+        &self,
+        update: impl FnOnce(&mut T) -> R,
+    ) -> Option<R> {
+        if !try_lock(&self.version) && (!WAITS || qoe_wait_for_lock(&raw const self.version) == 0) {
             return None;
         }
         // SAFETY: this caller made the version odd, so it is the only writer.
         let result = update(unsafe { &mut *self.value.get() });
-        self.version.fetch_add(1);
+        unlock(&self.version);
         Some(result)
     }
 
@@ -246,20 +298,24 @@ impl<T: Plain> SeqLock<T> {
         self.version.get()
     }
 
-    /// A consistent copy, or `None` if every attempt overlapped a write.
+    /// Copies the value's first `len` bytes to `copy`, and runs `meanwhile`. `None` if every attempt
+    /// overlapped a write.
     #[cfg(not(target_arch = "bpf"))]
-    pub fn try_read(&self) -> Option<T> {
-        use core::mem::MaybeUninit;
+    pub fn try_read<R>(&self, copy: &mut T, len: usize, meanwhile: impl Fn() -> R) -> Option<R> {
         use core::sync::atomic::{Ordering, fence};
 
+        const { assert!(align_of::<T>() >= 8) };
+        let (from, to) = (self.value.get().cast::<u64>(), core::ptr::from_mut(copy).cast::<u64>());
         for _ in 0..LOCK_ATTEMPTS {
             let version = self.version.get();
-            // SAFETY: the cell is valid. A torn copy stays in `MaybeUninit` and is dropped.
-            let copy = unsafe { self.value.get().cast::<MaybeUninit<T>>().read_volatile() };
+            for word in 0..len.min(size_of::<T>()).div_ceil(8) {
+                // SAFETY: the word lies within both values, and `Plain` allows a torn copy.
+                unsafe { to.add(word).write(from.add(word).read_volatile()) };
+            }
+            let result = meanwhile();
             fence(Ordering::Acquire);
             if version & 1 == 0 && self.version.get() == version {
-                // SAFETY: no writer was inside during the copy.
-                return Some(unsafe { copy.assume_init() });
+                return Some(result);
             }
             core::hint::spin_loop();
         }

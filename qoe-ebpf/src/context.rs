@@ -14,8 +14,8 @@ use aya_ebpf::helpers::{
 use qoe_common::frame::Frame;
 use qoe_common::shared::Plain;
 
-/// No header of the common case starts further into a frame.
-const MAX_HEAD_OFFSET: u32 = 255;
+/// The verifier wants a bound. No page holds more of a frame.
+const MAX_HEAD_OFFSET: u32 = 4095;
 
 pub trait Context: Copy {
     /// The offsets of the fields that bound the linear part of the packet.
@@ -133,10 +133,36 @@ pub struct Head<C>(pub C);
 impl<C: Context> Frame for Head<C> {
     #[inline(always)]
     fn read<T: Plain>(&self, offset: u32) -> Option<T> {
+        // SAFETY: the address has `size_of::<T>()` bytes of packet after it.
+        self.address::<T>(offset).map(|address| unsafe { read_by_words(address) })
+    }
+
+    #[inline(always)]
+    fn part<const N: usize>(&self, offset: u32) -> Option<impl Frame> {
+        self.address::<[u8; N]>(offset).map(Part::<N>)
+    }
+}
+
+/// An address that has `N` bytes of packet after it.
+struct Part<const N: usize>(*const u8);
+
+impl<const N: usize> Frame for Part<N> {
+    #[inline(always)]
+    fn read<T: Plain>(&self, offset: u32) -> Option<T> {
+        // SAFETY: the value lies within the `N` bytes.
+        (offset as usize + size_of::<T>() <= N)
+            .then(|| unsafe { read_by_words(self.0.add(offset as usize)) })
+    }
+}
+
+impl<C: Context> Head<C> {
+    /// `None` unless a `T` fits there.
+    #[inline(always)]
+    fn address<T>(&self, offset: u32) -> Option<*const u8> {
         if offset > MAX_HEAD_OFFSET {
             return None;
         }
-        let address: *const T;
+        let address: *const u8;
         // SAFETY: this only reads the context. It is assembly because the optimiser rewrites
         // bounds checks into forms that the verifier cannot follow.
         unsafe {
@@ -159,8 +185,7 @@ impl<C: Context> Frame for Head<C> {
                 options(nostack, pure, readonly),
             );
         }
-        // SAFETY: a non-null address has `size_of::<T>()` bytes of packet after it.
-        (!address.is_null()).then(|| unsafe { read_by_words(address.cast()) })
+        (!address.is_null()).then_some(address)
     }
 }
 

@@ -10,11 +10,13 @@ use qoe_common::frame::{Frame, Span};
 use qoe_common::host::Event;
 use qoe_common::key::ObservationPointId;
 use qoe_common::media::format::FormatSample;
+use qoe_common::media::in_order::{Orders, Run};
 use qoe_common::media::mpegts::TransportStream;
 use qoe_common::media::notice::{MediaNotice, Reception};
+use qoe_common::media::opaque::OpaqueFlows;
 use qoe_common::media::parameter_set::ParameterSet;
 use qoe_common::media::rtp::RtpHeader;
-use qoe_common::media::{Candidate, Stream, StreamState};
+use qoe_common::media::{Candidate, Stream, StreamEntry, StreamState};
 use qoe_common::packet::fragment::{Fragment, Reassembly};
 use qoe_common::packet::{Layer, Link, Packet};
 use qoe_common::selector::{Prefilter, Selector};
@@ -25,7 +27,7 @@ use qoe_common::table::{Key, Table};
 
 use crate::context::{self, Context, Head, Whole};
 use crate::maps;
-use crate::steps::{self, Steps};
+use crate::steps::Steps;
 
 pub struct Kernel<C>(pub C);
 
@@ -81,8 +83,18 @@ impl<C: Context + Steps> Host for Kernel<C> {
     }
 
     #[inline(always)]
-    fn streams(&self) -> &impl Table<6, Value = Stream> {
+    fn streams(&self) -> &impl Table<6, Value = StreamEntry> {
         &maps::Streams
+    }
+
+    #[inline(always)]
+    fn stream(&self, index: u32) -> Option<&Stream> {
+        maps::STREAM_POOL.get(index)
+    }
+
+    #[inline(always)]
+    fn opaque_flows(&self) -> Option<&OpaqueFlows> {
+        maps::OPAQUE_FLOWS.get(0)
     }
 
     #[inline(always)]
@@ -171,7 +183,9 @@ impl<C: Context + Steps> Host for Kernel<C> {
 
     #[inline(always)]
     fn report(&self, event: Event) {
-        steps::qoe_report((event == Event::FlowTableFull).into());
+        if let Some(is_pending) = maps::EVENTS.get(event as u32) {
+            is_pending.set(1);
+        }
     }
 
     forward! {
@@ -180,6 +194,13 @@ impl<C: Context + Steps> Host for Kernel<C> {
         parse(packet: &mut Packet, link: Link);
         count(packet: &mut Packet);
         flush(batch: &mut Batch);
+        count_in_order(packet: &mut Packet, sum: u64);
+        open_run(state: &mut StreamState, run: &mut Run, orders: Orders);
+        add_payload(state: &mut StreamState, run: &mut Run, payload: Span);
+        end_run(state: &mut StreamState, run: &mut Run);
+        count_opaque(packet: &mut Packet, hash: u64);
+        mark_paired(packet: &mut Packet);
+        count_whole(packet: &mut Packet, sum: u64);
         inspect_rtp(packet: &mut Packet);
         inspect_mpegts(packet: &mut Packet);
         admit_rtp(packet: &mut Packet);

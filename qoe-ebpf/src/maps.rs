@@ -9,10 +9,11 @@ use aya_ebpf::maps::{Array, PerCpuHashMap, RingBuf};
 use qoe_common::batch::{BatchControl, PerCpuBatch};
 use qoe_common::connection;
 use qoe_common::connection::handshake::{self, Budget};
-use qoe_common::connection::round_trip::Timing;
+use qoe_common::connection::round_trip::{TIMING_SETS, Timing};
 use qoe_common::count::{FlowCounters, FlowSlot, Unaccounted};
 use qoe_common::key::ObservationPointId;
-use qoe_common::media::{Candidate, Stream, StreamSlot, notice};
+use qoe_common::media::opaque::OpaqueFlows;
+use qoe_common::media::{Candidate, Stream, StreamEntry, StreamSlot, notice};
 use qoe_common::packet::fragment::Reassembly;
 use qoe_common::selector::{MAX_SELECTORS, Prefilter, Selector};
 use qoe_common::settings::Settings;
@@ -41,12 +42,17 @@ pub fn seed(position: usize) -> u64 {
     SEED.get(position).map_or(0, |word| unsafe { core::ptr::read_volatile(word) })
 }
 
+/// The agent sizes it.
+#[map]
+pub static STREAM_POOL: Array<Stream> = Array::with_max_entries(1, BPF_F_MMAPABLE);
+#[map]
+pub static OPAQUE_FLOWS: Array<OpaqueFlows> = Array::with_max_entries(1, 0);
 #[map]
 pub static CANDIDATES: Array<RecentSet<Candidate>> = Array::with_max_entries(SETS, 0);
 #[map]
 pub static REASSEMBLIES: Array<RecentSet<Reassembly>> = Array::with_max_entries(SETS, 0);
 #[map]
-pub static TIMINGS: Array<RecentSet<Timing>> = Array::with_max_entries(SETS, 0);
+pub static TIMINGS: Array<RecentSet<Timing>> = Array::with_max_entries(TIMING_SETS, 0);
 #[map]
 pub static SELECTORS: Array<Selector> = Array::with_max_entries(MAX_SELECTORS, 0);
 #[map]
@@ -73,6 +79,9 @@ pub static BUDGETS: Array<Budget> = Array::with_max_entries(2, 0);
 /// By [`connection::Missed`].
 #[map]
 pub static MISSED: Array<Word64> = Array::with_max_entries(3, 0);
+/// By [`Event`](qoe_common::host::Event): whether it has yet to be logged.
+#[map]
+pub static EVENTS: Array<Word64> = Array::with_max_entries(2, 0);
 /// By observation point. The agent sizes it, and adds each point before attaching.
 #[map]
 static UNACCOUNTED: PerCpuHashMap<u64, [[Word64; 2]; Unaccounted::ALL.len()]> =
@@ -129,4 +138,4 @@ macro_rules! table {
 }
 
 table!(Flows<5, FlowCounters>: FLOW_SLOTS of FlowSlot, FLOW_METADATA, FLOW_LEN, FLOW_CAPACITY);
-table!(Streams<6, Stream>: STREAM_SLOTS of StreamSlot, STREAM_METADATA, STREAM_LEN, STREAM_CAPACITY);
+table!(Streams<6, StreamEntry>: STREAM_SLOTS of StreamSlot, STREAM_METADATA, STREAM_LEN, STREAM_CAPACITY);

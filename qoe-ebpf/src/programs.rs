@@ -5,6 +5,8 @@
 use aya_ebpf::bindings::{TC_ACT_UNSPEC, xdp_action};
 use aya_ebpf::macros::{classifier, xdp};
 use aya_ebpf::programs::{TcContext, XdpContext};
+use aya_log_ebpf::warn;
+use qoe_common::host::Event;
 use qoe_common::key::{Direction, ObservationPointId};
 use qoe_common::packet::Link;
 
@@ -67,6 +69,23 @@ fn qoe_flush(ctx: TcContext) -> i32 {
         }
     }
     first.wrapping_add(CPUS_PER_RUN).cast_signed()
+}
+
+/// Attached nowhere either. Logs what packets have reported. In their own programs, the logger's
+/// code makes the verifier of Linux 7.3 try ever more exact passes, until it gives up.
+#[classifier]
+fn qoe_log(_: TcContext) -> i32 {
+    let take = |event: Event| maps::EVENTS.get(event as u32).is_some_and(|it| it.replace(1, 0));
+    if take(Event::FlowTableFull) {
+        warn!(
+            (),
+            "the flow table is full: packets of new flows count as unaccounted; raise --max-flows"
+        );
+    }
+    if take(Event::StreamTableFull) {
+        warn!((), "the stream table is full: new media streams get no score; raise --max-streams");
+    }
+    0
 }
 
 #[allow(unsafe_code, reason = "the loader looks for this section and name")]

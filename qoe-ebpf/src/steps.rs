@@ -7,17 +7,17 @@
 #![allow(unsafe_code, reason = "only an exported symbol stays a global function")]
 
 use aya_ebpf::bindings::{__sk_buff, xdp_md};
-use aya_log_ebpf::warn;
 use qoe_common::batch::{self, Batch};
 use qoe_common::connection::{self, handshake, request, round_trip};
 use qoe_common::count;
 use qoe_common::frame::Span;
 use qoe_common::media::format::{self, FormatSample};
-use qoe_common::media::mpegts::{self, TransportStream, duplicate_filter};
+use qoe_common::media::in_order::{self, Orders, Run};
+use qoe_common::media::mpegts::{self, TransportStream, duplicate_filter, whole};
 use qoe_common::media::notice::{self, Reception};
 use qoe_common::media::parameter_set::{self, ParameterSet};
 use qoe_common::media::rtp::{self, RtpHeader};
-use qoe_common::media::{self, StreamState, admission, anchor, marks, srt};
+use qoe_common::media::{self, StreamState, admission, anchor, marks, opaque, srt};
 use qoe_common::packet::fragment::{self, Fragment};
 use qoe_common::packet::{self, Layer, Link, Packet};
 use qoe_common::selector;
@@ -63,6 +63,13 @@ steps! {
     parse(Packet; link: Link) in packet;
     count(Packet) in count;
     flush(Batch) in batch;
+    count_in_order(Packet; sum: u64) in in_order;
+    open_run(StreamState, &run: Run; orders: Orders) in in_order;
+    add_payload(StreamState, &run: Run; payload: Span) in in_order;
+    end_run(StreamState, &run: Run) in in_order;
+    count_opaque(Packet; hash: u64) in opaque;
+    mark_paired(Packet) in connection;
+    count_whole(Packet; sum: u64) in whole;
     inspect_rtp(Packet) in media;
     inspect_mpegts(Packet) in media;
     admit_rtp(Packet) in admission;
@@ -109,6 +116,18 @@ trait Argument {
     fn unpack(word: u64) -> Self;
 }
 
+impl Argument for u64 {
+    #[inline(always)]
+    fn pack(self) -> u64 {
+        self
+    }
+
+    #[inline(always)]
+    fn unpack(word: u64) -> Self {
+        word
+    }
+}
+
 impl Argument for Span {
     #[inline(always)]
     fn pack(self) -> u64 {
@@ -118,6 +137,18 @@ impl Argument for Span {
     #[inline(always)]
     fn unpack(word: u64) -> Self {
         Self { start: word as u32, end: (word >> 32) as u32 }
+    }
+}
+
+impl Argument for Orders {
+    #[inline(always)]
+    fn pack(self) -> u64 {
+        u64::from(self.muted) << 32 | u64::from(self.clock_hz)
+    }
+
+    #[inline(always)]
+    fn unpack(word: u64) -> Self {
+        Self { clock_hz: word as u32, muted: (word >> 32) as u32 }
     }
 }
 
@@ -143,18 +174,4 @@ impl Argument for Link {
     fn unpack(word: u64) -> Self {
         Self { kind: word as u32 }
     }
-}
-
-#[unsafe(no_mangle)]
-#[inline(never)]
-pub extern "C" fn qoe_report(is_flow_table: u32) -> u32 {
-    if is_flow_table == 0 {
-        warn!((), "the stream table is full: new media streams get no score; raise --max-streams");
-    } else {
-        warn!(
-            (),
-            "the flow table is full: packets of new flows count as unaccounted; raise --max-flows"
-        );
-    }
-    0
 }

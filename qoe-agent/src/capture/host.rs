@@ -6,14 +6,15 @@ use std::io;
 
 use qoe_common::Host;
 use qoe_common::batch::{BatchControl, PerCpuBatch};
-use qoe_common::connection::round_trip::Timing;
+use qoe_common::connection::round_trip::{TIMING_SETS, Timing};
 use qoe_common::connection::{Notice, handshake};
 use qoe_common::count::{FlowCounters, Unaccounted, UnaccountedCounts};
 use qoe_common::frame::{Frame, Span};
 use qoe_common::host::Event;
 use qoe_common::key::{FlowKey, ObservationPointId};
 use qoe_common::media::notice::MediaNotice;
-use qoe_common::media::{Candidate, Stream};
+use qoe_common::media::opaque::OpaqueFlows;
+use qoe_common::media::{Candidate, Stream, StreamEntry};
 use qoe_common::packet::Packet;
 use qoe_common::packet::fragment::{self, Fragment, Reassembly};
 use qoe_common::selector::{Prefilter, Selector};
@@ -42,6 +43,7 @@ pub struct Memory {
     first_fragments: Cell<u64>,
     has_later_fragments: Cell<bool>,
     candidates: Region<RecentSet<Candidate>>,
+    opaque_flows: Region<OpaqueFlows>,
     reassemblies: Region<RecentSet<Reassembly>>,
     timings: Region<RecentSet<Timing>>,
     prefilter: Option<Box<Prefilter>>,
@@ -57,10 +59,11 @@ impl Memory {
             tables: Tables::anonymous(capture.max_flows, capture.max_streams, random_seed()?)?,
             unaccounted: RefCell::default(),
             candidates: Region::anonymous(SETS)?,
+            opaque_flows: Region::anonymous(1)?,
             reassemblies: Region::anonymous(SETS)?,
             prefilter: (!selectors.is_empty()).then(|| Prefilter::of(&selectors).into()),
             selectors,
-            timings: Region::anonymous(SETS)?,
+            timings: Region::anonymous(TIMING_SETS)?,
             notices: RefCell::default(),
             media_notices: RefCell::default(),
             handshake: Cell::new(None),
@@ -134,8 +137,16 @@ impl Host for Captured<'_> {
         &self.memory.tables.flows
     }
 
-    fn streams(&self) -> &impl Table<6, Value = Stream> {
+    fn streams(&self) -> &impl Table<6, Value = StreamEntry> {
         &self.memory.tables.streams
+    }
+
+    fn stream(&self, index: u32) -> Option<&Stream> {
+        self.memory.tables.stream_pool.get(index as usize)
+    }
+
+    fn opaque_flows(&self) -> Option<&OpaqueFlows> {
+        self.memory.opaque_flows.first()
     }
 
     fn candidates(&self, set: u32) -> Option<&RecentSet<Candidate>> {
@@ -156,7 +167,7 @@ impl Host for Captured<'_> {
     }
 
     fn batch_control(&self) -> Option<&BatchControl> {
-        None
+        self.memory.tables.batch_control.first()
     }
 
     fn cpu_batch(&self) -> Option<&PerCpuBatch> {

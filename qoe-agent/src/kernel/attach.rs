@@ -218,7 +218,7 @@ fn refused(error: ProgramError) -> anyhow::Error {
     let log = verifier_log.to_string();
     log::debug!("{log}");
     let is_summary = |line: &&str| {
-        ["processed ", "verification time", "stack depth"]
+        ["processed ", "verification time", "stack depth", "subprog "]
             .iter()
             .any(|start| line.starts_with(start))
     };

@@ -24,6 +24,7 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, bail};
 use aya::maps::{Array, Map, MapData, PerCpuHashMap, PerCpuValues};
+use aya::programs::{Program, TestRun, TestRunOptions};
 use aya::{Ebpf, EbpfLoader};
 use aya_log::EbpfLogger;
 use qoe_common::count::UnaccountedCounts;
@@ -45,6 +46,7 @@ pub use settings::{KernelSettings, Mode, TcApi};
 pub use watchlist::Watchlist;
 
 static OBJECT: &[u8] = aya::include_bytes_aligned!("../../bpf/qoe-ebpf.o");
+const LOG_PROGRAM: &str = "qoe_log";
 
 pub struct Kernel {
     ebpf: Ebpf,
@@ -65,7 +67,7 @@ impl Kernel {
     pub fn load(settings: &KernelSettings, interfaces: &[Interface]) -> Result<Self> {
         let seed = random_seed().context("cannot draw a hash seed")?;
         let (flows, streams) =
-            (Shape::for_capacity(settings.max_flows), Shape::for_capacity(settings.max_streams));
+            (Shape::for_capacity(settings.max_flows), Shape::sparse(settings.max_streams));
         let cpus = possible_cpus()? as u32;
         let mut ebpf = EbpfLoader::new()
             // The programs read no kernel structure, so they need none of the kernel's types.
@@ -80,6 +82,7 @@ impl Kernel {
             .map_max_entries("FLOW_METADATA", flows.metadata_words())
             .map_max_entries("STREAM_SLOTS", streams.slots)
             .map_max_entries("STREAM_METADATA", streams.metadata_words())
+            .map_max_entries("STREAM_POOL", streams.capacity)
             .map_max_entries("BATCHES", cpus)
             .map_max_entries("UNACCOUNTED", 2 * MAX_INTERFACES as u32)
             .load(OBJECT)
@@ -92,10 +95,13 @@ impl Kernel {
             .flat_map(|interface| attach::programs(interface, settings.mode))
             .flatten()
             .collect();
-        attach::load_together(&mut ebpf, |name| name == "qoe_flush" || wanted.contains(name))?;
+        attach::load_together(&mut ebpf, |name| {
+            ["qoe_flush", LOG_PROGRAM].contains(&name) || wanted.contains(name)
+        })?;
         let tables = Tables {
             flows: map_table(&ebpf, "FLOW", flows, seed)?,
             streams: map_table(&ebpf, "STREAM", streams, seed)?,
+            stream_pool: map_array(&ebpf, "STREAM_POOL", streams.capacity)?,
             batch_control: map_array(&ebpf, "BATCH_CONTROL", 1)?,
         };
         Ok(Self {
@@ -191,6 +197,12 @@ impl Kernel {
 
     /// Passes on what the programs have logged.
     pub fn flush_log(&mut self) {
+        if let Some(Program::SchedClassifier(program)) = self.ebpf.program(LOG_PROGRAM)
+            && let Err(error) = program
+                .test_run(TestRunOptions { data_in: Some(&[0; 64]), ..TestRunOptions::new() })
+        {
+            log::debug!("cannot run {LOG_PROGRAM}: {error}");
+        }
         self.logger.flush();
     }
 }

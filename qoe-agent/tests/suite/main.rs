@@ -40,4 +40,5 @@ mod trees;
 mod tunnels;
 mod tutorial;
 mod uplinks;
+mod usual_packets;
 mod watching;

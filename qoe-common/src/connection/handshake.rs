@@ -1,7 +1,7 @@
 //! Picks out the packets that name a server: a client's first in TLS and QUIC, and DNS answers.
 //! The agent parses them.
 
-use super::{HTTPS_PORT, MIN_LONG_PACKET_LEN, TLS_HANDSHAKE, TcpHeader, answered, counted};
+use super::{HTTPS_PORT, TLS_HANDSHAKE, TcpHeader, answered, counted};
 use crate::SECOND_NS;
 use crate::host::Host;
 use crate::key::FlowKey;
@@ -9,8 +9,8 @@ use crate::media::marks;
 use crate::packet::{Packet, TCP};
 use crate::shared::{Word64, plain_struct};
 
-/// Room for 1,300 packets.
-pub const RING_BYTES: u32 = 1 << 21;
+/// Room for 2,600 packets.
+pub const RING_BYTES: u32 = 1 << 22;
 /// The payload of one entry of the ring. A larger packet takes several.
 pub const MAX_PART_LEN: u32 = 1504;
 pub const MAX_PARTS: u32 = 4;
@@ -22,6 +22,8 @@ const CLIENT_HELLO: u8 = 1;
 const MAX_HELLO_BYTES: u64 = 8000;
 /// A server that has sent more than acknowledgements has had the whole hello.
 const MAX_UNANSWERED_BYTES: u64 = 600;
+/// A packet with a long header holds a tag and a header, at the least.
+const MIN_LONG_PACKET_LEN: u32 = 32;
 /// RFC 9000, section 14.1.
 const MIN_INITIAL_LEN: u32 = 1200;
 
@@ -59,8 +61,13 @@ impl Budget {
 
 /// Whether the first byte of a QUIC version could be that of one that is read.
 #[inline(always)]
-pub(super) const fn may_start_version(byte: Option<u8>) -> bool {
-    matches!(byte, None | Some(0x00 | 0x6b | 0xff))
+pub(crate) const fn may_start_version(byte: u8) -> bool {
+    matches!(byte, 0x00 | 0x6b | 0xff)
+}
+
+#[inline(always)]
+pub(crate) const fn starts_long_header(byte: u8) -> bool {
+    byte >= 0xc0
 }
 
 /// The type of an Initial packet in QUIC version 1, the last drafts and version 2 (RFC 9369).

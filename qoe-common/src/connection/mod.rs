@@ -16,8 +16,8 @@ use crate::table::Table;
 use request::Request;
 use round_trip::Sample;
 
-/// Room for 11,000 requests or samples.
-pub const RING_BYTES: u32 = 1 << 20;
+/// Room for 43,000 requests or samples.
+pub const RING_BYTES: u32 = 1 << 22;
 
 /// Connections to this port are followed even if their handshake was not seen.
 pub const HTTPS_PORT: u16 = 443;
@@ -29,8 +29,6 @@ const RST: u8 = 0x04;
 const ACK: u8 = 0x10;
 
 const TLS_HANDSHAKE: u8 = 0x16;
-/// A packet with a long header holds a tag and a header, at the least.
-const MIN_LONG_PACKET_LEN: u32 = 32;
 
 /// What found no room in its ring, or was beyond the limit on its rate.
 #[derive(Clone, Copy)]
@@ -88,29 +86,22 @@ impl TcpHeader {
     }
 }
 
-/// Whether a packet needs [`follow_connection`] though its flow may have no mark. It is asked of
-/// nearly every packet, so it goes by what is in registers before it reads anything.
+/// Whether a packet needs [`follow_connection`] though its flow may have no mark, apart from
+/// one of QUIC's handshake. It is asked of nearly every packet, so it reads as little as it can.
 #[inline(always)]
-pub(crate) fn may_tell(host: &impl Host, key: &FlowKey, transport: Span, first_byte: u8) -> bool {
+pub(crate) fn may_tell(host: &impl Host, key: &FlowKey, transport: Span) -> bool {
     let (source, destination) = key.ports().unwrap_or_default();
     if key.protocol() == UDP {
         let len = transport.len() - UDP_HEADER_LEN;
         return source == DNS_PORT
-            || len >= MIN_LONG_PACKET_LEN
-                && (destination == HTTPS_PORT && len >= host.settings().quic_request_len
-                    || first_byte >= 0xc0
-                        && handshake::may_start_version(
-                            host.head().byte(transport.start + UDP_HEADER_LEN + 1),
-                        ));
+            || destination == HTTPS_PORT && len >= host.settings().quic_request_len;
     }
     let header_len = host.head().byte(transport.start + 12).map_or(0, |it| u32::from(it >> 4) * 4);
     // Where the payload is not at hand, a client is taken to have the higher port.
     let may_greet =
         |first: Option<u8>| first.map_or(destination < source, |it| it == TLS_HANDSHAKE);
-    host.settings().times_all != 0
-        || transport.len() > header_len
-            && (destination == HTTPS_PORT
-                || may_greet(host.head().byte(transport.start + header_len)))
+    transport.len() > header_len
+        && (destination == HTTPS_PORT || may_greet(host.head().byte(transport.start + header_len)))
 }
 
 #[inline(always)]
@@ -122,9 +113,6 @@ pub fn follow_connection(host: &impl Host, packet: &mut Packet) -> bool {
     }
     if protocol == UDP && source == DNS_PORT {
         return host.tell_handshake(packet, packet.payload());
-    }
-    if packet.marks & marks::TIMED != 0 || protocol == TCP && settings.times_all != 0 {
-        host.time_packet(packet);
     }
     let is_handshake = settings.finds_sessions | settings.handshakes_per_interval != 0
         && host.note_handshake(packet);
@@ -155,10 +143,32 @@ pub fn is_mirrored(host: &impl Host, packet: &mut Packet) -> bool {
         && counted(host, &packet.key.answer(true)).packets != 0
 }
 
+/// The same, which for most packets is known without a look at other flows.
+#[inline(always)]
+fn arrives_mirrored(host: &impl Host, packet: &mut Packet) -> bool {
+    is_unpaired(packet) && host.is_mirrored(packet)
+}
+
+#[inline(always)]
+fn is_unpaired(packet: &Packet) -> bool {
+    packet.marks & marks::PAIRED == 0 && packet.key.point().direction == Direction::Ingress
+}
+
+/// Notes in a flow's slot that its answers leave by the same interface, if they do.
+#[inline(always)]
+pub fn mark_paired(host: &impl Host, packet: &mut Packet) -> bool {
+    if counted(host, &packet.key.answer(false)).packets == 0 {
+        return false;
+    }
+    packet.marks |= marks::PAIRED;
+    let key = packet.key.to_table_key();
+    host.flows().find(&key, host.hash(&key)).is_some_and(|slot| slot.add_mark(marks::PAIRED))
+}
+
 /// The counts of the flow that answers the packet's.
 #[inline(always)]
 fn answered(host: &impl Host, packet: &mut Packet) -> Counted {
-    let is_mirrored = host.is_mirrored(packet);
+    let is_mirrored = arrives_mirrored(host, packet);
     counted(host, &packet.key.answer(is_mirrored))
 }
 

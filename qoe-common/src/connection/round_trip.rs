@@ -3,14 +3,16 @@
 //! Each direction has one packet being timed. The state is a cache: what is known goes to the agent
 //! at once, so a connection that is pushed out loses one sample.
 
-use super::{ACK, FIN, RST, SYN, TcpHeader};
+use super::{ACK, FIN, RST, SYN, TcpHeader, arrives_mirrored, is_unpaired};
 use crate::SECOND_NS;
 use crate::host::Host;
 use crate::key::FlowKey;
 use crate::packet::{Packet, TCP};
 use crate::shared::{plain_struct, zeroed};
-use crate::table::recent::set_index;
+use crate::table::reduce;
 
+/// Each has room for four connections.
+pub const TIMING_SETS: u32 = 1 << 14;
 const LIFETIME_NS: u64 = 120 * SECOND_NS;
 /// A direction is timed this often, or up to ten times as often for requests and bursts.
 const SAMPLE_GAP_NS: u64 = SECOND_NS / 10;
@@ -101,30 +103,41 @@ impl Half {
     }
 }
 
-/// Runs `update` on the state of the packet's connection, with the time.
+/// Runs `update` on the state of the packet's connection, with the time. The clock is half of a
+/// packet's cost, so `suffices` is first given the packet's half and the other, and may do without.
 #[inline(always)]
 fn with_timing(
     host: &impl Host,
     packet: &mut Packet,
+    suffices: impl FnOnce(&Packet, &mut Half, &Half) -> bool,
     update: impl FnOnce(&Packet, &mut Timing, u64),
 ) -> bool {
-    let is_mirrored = host.is_mirrored(packet);
+    let is_mirrored = arrives_mirrored(host, packet);
     let own = host.hash(&packet.key.to_table_key());
     let other = host.hash(&packet.key.answer(is_mirrored).to_table_key());
-    let (hash, now_ns) = (own ^ other, host.now_ns());
-    let Some(set) = host.timings(set_index(hash)) else { return false };
+    let (hash, own) = (own ^ other, u32::from(own < other));
+    let Some(set) = host.timings(reduce(hash, TIMING_SETS)) else { return false };
     let updated = set.try_update(
         #[inline(always)]
         |ways| {
-            let is_known = ways.get(hash, now_ns).is_some();
-            let is_crowded = !is_known && ways.all_outlast(now_ns + LIFETIME_NS - SECOND_NS);
-            let timing = ways.put(hash, now_ns + LIFETIME_NS);
-            if !is_known {
+            if let Some(timing) = ways.get_any(hash) {
+                timing.own = own;
+                let (own, other) = timing.own_and_other();
+                if suffices(packet, own, other) {
+                    return;
+                }
+            }
+            let now_ns = host.now_ns();
+            let timing = if let Some(timing) = ways.renew(hash, now_ns, now_ns + LIFETIME_NS) {
+                timing
+            } else {
+                let is_crowded = ways.all_outlast(now_ns + LIFETIME_NS - SECOND_NS);
+                let timing = ways.put(hash, now_ns + LIFETIME_NS);
                 *timing = zeroed();
                 timing.has_displaced = is_crowded.into();
-            }
-            timing.own = (own < other).into();
-            timing.is_mirrored = is_mirrored.into();
+                (timing.own, timing.is_mirrored) = (own, is_mirrored.into());
+                timing
+            };
             update(packet, timing, now_ns);
         },
     );
@@ -151,24 +164,44 @@ fn tell_round_trip(host: &impl Host, packet: &Packet, timing: &mut Timing, now_n
     );
 }
 
+/// True if the packet ends its connection.
 #[inline(always)]
 pub fn time_packet(host: &impl Host, packet: &mut Packet) -> bool {
+    if is_unpaired(packet) {
+        host.mark_paired(packet);
+    }
     if packet.key.protocol() == TCP {
         let Some(tcp) = TcpHeader::of(host, packet) else { return false };
-        return with_timing(
+        with_timing(
             host,
             packet,
             #[inline(always)]
+            |_, _, other| {
+                let is_awaited = other.sent_ns | u64::from(other.is_recovering) != 0
+                    && tcp.acknowledged.wrapping_sub(other.awaited) < MAX_JUMP;
+                tcp.payload.len() == 0 && tcp.flags & (SYN | FIN) == 0 && !is_awaited
+            },
+            #[inline(always)]
             |packet, timing, now_ns| follow_tcp(host, packet, tcp, timing, now_ns),
         );
+        return tcp.flags & (FIN | RST) != 0;
     }
     let Some(first @ ..0x80) = host.read::<u8>(packet.payload_offset) else { return false };
     with_timing(
         host,
         packet,
         #[inline(always)]
+        |packet, own, _| {
+            let is_steady = own.next == u32::from(first & SPIN_BIT);
+            if is_steady {
+                own.new_bytes = own.new_bytes.saturating_add(packet.wire_bytes);
+            }
+            is_steady
+        },
+        #[inline(always)]
         |packet, timing, now_ns| follow_spin(host, packet, first & SPIN_BIT, timing, now_ns),
-    )
+    );
+    false
 }
 
 #[inline(always)]
@@ -263,6 +296,7 @@ pub fn time_handshake(host: &impl Host, packet: &mut Packet) -> bool {
     with_timing(
         host,
         packet,
+        |_, _, _| false,
         #[inline(always)]
         |packet, timing, now_ns| {
             let (own, other) = timing.own_and_other();

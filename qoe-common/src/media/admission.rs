@@ -8,7 +8,7 @@ use super::mpegts;
 use super::notice::Reception;
 use super::rtp::{RtpHeader, flags};
 use super::sequence::{MAX_DROPOUT, MAX_MISORDER};
-use super::{Stream, marks, update};
+use super::{Stream, StreamRef, marks};
 use crate::SECOND_NS;
 use crate::count::mark_no_batch;
 use crate::frame::Frame;
@@ -85,8 +85,7 @@ pub fn admit_source(host: &impl Host, packet: &mut Packet, reception: &mut Recep
                 let follows_gap = step <= MAX_DROPOUT && matches!(time_step, 1..=MAX_STEP);
                 if step.min(step.wrapping_neg()) <= MAX_MISORDER || follows_gap {
                     let Some(stream) = start(host, packet, &key, hash) else { return false };
-                    update(
-                        stream,
+                    stream.update(
                         #[inline(always)]
                         |state| {
                             // Another CPU's packet may have come first. Then this one is merely late.
@@ -164,14 +163,14 @@ pub(super) fn start<'a>(
     key: &Key<6>,
     hash: u64,
 ) -> Option<&'a Stream> {
-    let slot = host.streams().insert(key, hash);
-    if slot.is_none() {
+    let inserted = StreamRef::insert(host, key, hash);
+    if inserted.is_none() {
         marks::add(packet, marks::UNFOLLOWED);
         if host.streams().note_refusal() {
             host.report(Event::StreamTableFull);
         }
     }
-    let stream = &slot?.value;
+    let stream = inserted?.stream;
     host.announce(key);
     Some(stream)
 }

@@ -6,13 +6,12 @@
 //! packet rate and in fixed memory.
 
 use super::mpegts::Fingerprints;
-use super::{admission, update};
+use super::{StreamRef, admission};
 use crate::frame::{Frame, Span};
 use crate::host::Host;
 use crate::key::{Encapsulation, StreamKey};
 use crate::packet::Packet;
 use crate::shared::plain_struct;
-use crate::table::Table;
 
 /// Slices of 67 ms.
 const SLICE_SHIFT: u32 = 26;
@@ -122,7 +121,7 @@ fn hash_payload(frame: &impl Frame, payload: Span) -> Option<u64> {
 pub fn record_anchor(host: &impl Host, packet: &mut Packet) -> bool {
     let key = StreamKey::table_key(&packet.key, Encapsulation::Datagrams);
     let table_hash = host.hash(&key);
-    let found = host.streams().find(&key, table_hash).map(|slot| &slot.value);
+    let found = StreamRef::find(host, &key, table_hash).map(|found| found.stream);
     let Some(stream) = found.or_else(
         #[inline(always)]
         || admission::start(host, packet, &key, table_hash),
@@ -132,17 +131,17 @@ pub fn record_anchor(host: &impl Host, packet: &mut Packet) -> bool {
     // Of a fragmented datagram, only the first fragment's bytes are here.
     let payload = Span { start: packet.payload_offset, end: packet.payload().end.min(packet.end) };
     let (hash, now_ns) = (hash_payload(&host.frame(), payload), host.now_ns());
-    update(
-        stream,
-        #[inline(always)]
-        |state| {
-            state.traffic.add(packet.payload_len, now_ns);
-            if let Some(hash) = hash {
-                state.anchors.add(hash, state.traffic.datagrams + stream.skipped.get(), now_ns);
-            }
-        },
-    )
-    .is_some()
+    stream
+        .update(
+            #[inline(always)]
+            |state| {
+                state.traffic.add(packet.payload_len, now_ns);
+                if let Some(hash) = hash {
+                    state.anchors.add(hash, state.traffic.datagrams + stream.skipped.get(), now_ns);
+                }
+            },
+        )
+        .is_some()
 }
 
 #[cfg(test)]

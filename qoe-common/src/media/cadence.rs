@@ -14,7 +14,7 @@ plain_struct! {
         pub ticks: i64,
         /// The time that the changes took.
         pub elapsed_ns: u64,
-        changed_ns: u64,
+        pub(super) changed_ns: u64,
         pub timestamp: u32,
         /// The shortest change, which at a constant frame rate is one frame. Zero before any.
         pub shortest_step: u32,
@@ -41,12 +41,34 @@ impl Cadence {
             self.frames += 1;
             self.ticks += i64::from(step);
             self.elapsed_ns += now_ns.saturating_sub(self.changed_ns);
-            self.step_bits |= size;
-            if self.shortest_step == 0 || size < self.shortest_step {
-                self.shortest_step = size;
-            }
+            self.note_steps(size, size);
         }
         self.restart(timestamp, now_ns);
+    }
+
+    /// Takes several changes at once, with the shortest and the bits of all. The last led to
+    /// `timestamp`, at `changed_ns`.
+    #[inline(always)]
+    pub(super) fn add_frames(
+        &mut self,
+        frames: u16,
+        [shortest_step, step_bits]: [u16; 2],
+        timestamp: u32,
+        changed_ns: u64,
+    ) {
+        self.frames += u64::from(frames);
+        self.ticks += i64::from(self.step_to(timestamp));
+        self.elapsed_ns += changed_ns.wrapping_sub(self.changed_ns);
+        self.note_steps(shortest_step.into(), step_bits.into());
+        self.restart(timestamp, changed_ns);
+    }
+
+    #[inline(always)]
+    const fn note_steps(&mut self, shortest: u32, bits: u32) {
+        self.step_bits |= bits;
+        if self.shortest_step == 0 || shortest < self.shortest_step {
+            self.shortest_step = shortest;
+        }
     }
 
     /// Goes on from `timestamp` without counting the way there.

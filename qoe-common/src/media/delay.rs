@@ -1,6 +1,7 @@
 //! How much longer a stream's packets take than its fastest, and which of them come too late for
 //! a jitter buffer.
 
+use super::rtp::Transit;
 use crate::SECOND_NS;
 use crate::shared::plain_struct;
 
@@ -26,9 +27,27 @@ plain_struct! {
 }
 
 impl Delay {
+    /// A receiver sets its buffer anew for each talkspurt, and when the sender's clock jumps.
+    #[inline(always)]
+    pub(super) fn add_voice(
+        &mut self,
+        transit: &Transit,
+        starts_anew: bool,
+        is_played: bool,
+        now_ns: u64,
+    ) {
+        self.follow(transit.silence_ns);
+        self.add(transit.silence_ns, transit.change_ns);
+        if starts_anew || transit.silence_ns >= SECOND_NS {
+            self.reset();
+        } else if is_played {
+            self.play(transit.earlier_jitter_ns, now_ns);
+        }
+    }
+
     /// Lets a jitter buffer catch up for this long.
     #[inline(always)]
-    pub(super) fn follow(&mut self, silence_ns: u64) {
+    fn follow(&mut self, silence_ns: u64) {
         let share = silence_ns.min(1 << FOLLOWING_SHIFT) >> (FOLLOWING_SHIFT - 10);
         self.excess_ns -= (self.excess_ns >> 10) * share;
     }
@@ -46,7 +65,7 @@ impl Delay {
     }
 
     #[inline(always)]
-    pub(super) const fn reset(&mut self) {
+    const fn reset(&mut self) {
         (self.excess_ns, self.late_since_ns) = (0, 0);
     }
 
@@ -58,7 +77,7 @@ impl Delay {
 
     /// Counts the packet that was added last, if it has missed its turn.
     #[inline(always)]
-    pub(super) fn play(&mut self, jitter_ns: u64, now_ns: u64) {
+    fn play(&mut self, jitter_ns: u64, now_ns: u64) {
         if now_ns < self.unsure_until_ns {
             self.reset();
         }

@@ -27,11 +27,15 @@ pub const SRT: u32 = 256;
 pub const RTP: u32 = 512;
 /// It has had more than one RTP source, so one may repair another.
 pub const SEVERAL_SOURCES: u32 = 1024;
+/// It arrives, and its answers leave by the same interface. On a mirror port they arrive too.
+pub const PAIRED: u32 = 2048;
 
 /// Those that concern a connection and not media.
-pub const CONNECTION: u32 = REQUESTS | CLIENT | TIMED;
-/// Those that nothing in a packet gives away, and that each packet must see.
-pub const NO_BATCH: u32 = MPEGTS | ANCHORED | CLIENT | TIMED | SRT;
+pub const CONNECTION: u32 = REQUESTS | CLIENT | TIMED | PAIRED;
+/// Those that ask nothing more of a packet that belongs to a stream.
+pub(super) const HARMLESS: u32 = NAMED | FRAGMENTED | UNFOLLOWED | PAIRED;
+/// Those that each packet must see. A hash of the flow tells whether it may have one.
+pub const NO_BATCH: u32 = MPEGTS | ANCHORED | CLIENT | TIMED | SRT | RTP;
 
 /// Only in a packet's copy of the marks: it has gained one that its slot lacks.
 pub(super) const UNSAVED: u32 = 1 << 13;
@@ -53,5 +57,8 @@ pub fn save_marks(host: &impl Host, packet: &mut Packet) -> bool {
     if packet.marks & SRT != 0 {
         mark_no_batch(slot, SRT, host.batch_control(), hash);
     }
-    slot.add_mark(packet.marks & (UNFOLLOWED | RTP | SEVERAL_SOURCES))
+    if packet.marks & RTP != 0 {
+        mark_no_batch(slot, RTP, host.batch_control(), hash);
+    }
+    slot.add_mark(packet.marks & (UNFOLLOWED | SEVERAL_SOURCES))
 }

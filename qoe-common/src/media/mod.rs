@@ -6,26 +6,30 @@ pub mod anchor;
 pub mod cadence;
 pub mod delay;
 pub mod format;
+pub mod in_order;
 pub mod marks;
 pub mod mpegts;
 pub mod notice;
+pub mod opaque;
 pub mod parameter_set;
-mod rtcp;
+pub(crate) mod rtcp;
 pub mod rtp;
 pub mod sequence;
 pub mod srt;
+mod stream;
 pub mod wrapper;
 
 pub use admission::Candidate;
+pub use stream::{Stream, StreamEntry, StreamRef, StreamSlot};
 
 use crate::SECOND_NS;
 use crate::frame::Span;
 use crate::host::Host;
 use crate::key::{Encapsulation, StreamKey};
 use crate::packet::Packet;
-use crate::shared::{SeqLock, Word32, Word64, plain_struct, zeroed};
-use crate::table::{Slot, Table};
+use crate::shared::{plain_struct, zeroed};
 use anchor::Anchors;
+use in_order::Orders;
 use mpegts::TransportStream;
 use notice::Reception;
 use parameter_set::{Framing, ParameterSet};
@@ -36,61 +40,12 @@ use sequence::Arrival;
 pub const EARLY_PART_NS: u64 = SECOND_NS * 3 / 10;
 
 plain_struct! {
-    pub struct Stream {
-        /// The RTP clock rate, which jitter needs. The agent sets it once it has worked it out.
-        pub clock_hz: Word32,
-        /// Set by the agent: the [`notice::topics`] of which it needs no notices.
-        pub muted: Word32,
-        /// Packets that arrived but were not tracked, because another CPU held the lock.
-        pub skipped: Word64,
-        /// Set by the agent when the stream has moved to another interface. Should it come back,
-        /// what it sent meanwhile is not lost.
-        pub path_changed: Word32,
-        /// Notices that found no room in their ring.
-        pub untold: Word32,
-        /// When a route's head last asked for this stream's anchors.
-        pub asked_ns: Word64,
-        pub state: SeqLock<StreamState>,
-    }
-}
-
-impl Stream {
-    #[inline(always)]
-    fn take_path_change(&self) -> bool {
-        self.path_changed.get() != 0 && self.path_changed.replace(1, 0)
-    }
-
-    /// `state` is its own, under the lock, so that a stream's notices keep their order.
-    #[inline(always)]
-    fn receive(
-        &self,
-        host: &impl Host,
-        state: &mut StreamState,
-        packet: &mut Packet,
-        reception: &mut Reception,
-    ) {
-        if self.take_path_change() {
-            state.rtp.sequence.forget();
-        }
-        reception.prepare(self.clock_hz.get(), packet.marks, self.muted.get());
-        if host.add_rtp(state, reception)
-            && !host.tell_reception(packet, reception)
-            && reception.is_needed()
-        {
-            self.untold.add(1);
-        }
-    }
-}
-
-pub type StreamSlot = Slot<6, Stream>;
-
-plain_struct! {
     #[derive(Clone, Copy)]
     pub struct StreamState {
         pub traffic: Traffic,
         pub rtp: RtpSource,
-        pub mpegts: TransportStream,
         pub parameter_set: ParameterSet,
+        pub mpegts: TransportStream,
         pub anchors: Anchors,
     }
 }
@@ -128,6 +83,10 @@ impl Traffic {
 }
 
 impl StreamState {
+    /// What follows is of use only to packets, or holds anchors.
+    #[cfg(not(target_arch = "bpf"))]
+    const REPORTED_LEN: usize = core::mem::offset_of!(Self, mpegts) + TransportStream::REPORTED_LEN;
+
     #[inline(always)]
     const fn carries_mpegts(&self, header: &RtpHeader) -> bool {
         /// An encrypted payload looks like MPEG-TS once in 50,000 times, so only the first few count.
@@ -135,6 +94,17 @@ impl StreamState {
         self.mpegts.counts.datagrams != 0
             || header.payload_type == rtp::MPEGTS_PAYLOAD_TYPE
             || header.looks_like_mpegts() && self.traffic.datagrams <= TELLING_DATAGRAMS
+    }
+
+    /// Keeps the parameter sets that the latest datagram of MPEG-TS has shown.
+    #[inline(always)]
+    fn keep_key_picture(&mut self, host: &impl Host) {
+        if let Some(picture) = self.mpegts.content.take_key_picture()
+            && self.parameter_set.is_due(self.mpegts.buffer.last_arrival_ns())
+        {
+            self.parameter_set.start(Framing::ByteStream, self.mpegts.buffer.last_arrival_ns());
+            host.keep_bytes(&mut self.parameter_set, picture);
+        }
     }
 
     #[inline(always)]
@@ -159,21 +129,6 @@ pub fn add_rtp(_: &impl Host, state: &mut StreamState, reception: &mut Reception
     let len = if arrival == Arrival::Duplicate { 0 } else { reception.header.payload_len };
     state.traffic.add(len, reception.time_ns);
     reception.conclude(arrival)
-}
-
-/// `start` is a UDP payload's first four bytes, the first of them lowest.
-#[inline(always)]
-pub(crate) const fn may_start_media(start: u32, len: u32) -> bool {
-    if rtp::has_version_2(start as u8) {
-        // Of RTCP, only the reports are read.
-        if rtp::is_rtcp((start >> 8) as u8) {
-            rtcp::may_start_report(start)
-        } else {
-            rtp::least_len(start as u8) <= len
-        }
-    } else {
-        start as u8 == mpegts::SYNC_BYTE || wrapper::may_start(start, len)
-    }
 }
 
 /// Looks at one UDP datagram, and adds it to its stream if it has one or starts one.
@@ -253,12 +208,12 @@ pub fn inspect_rtp(host: &impl Host, packet: &mut Packet) -> bool {
     }
     // Reading the clock waits for all loads before it, but not the other way round.
     reception.time_ns = host.now_ns();
-    let Some(stream) = find(host, packet, reception.header.encapsulation()) else { return false };
-    update(
-        stream,
+    let Some(found) = find(host, packet, reception.header.encapsulation()) else { return false };
+    let is_tracked = found.update_numbered(
+        host,
         #[inline(always)]
-        |state| {
-            stream.receive(host, state, packet, &mut reception);
+        |state, run| {
+            found.stream.receive(host, state, packet, &mut reception);
             let (header, arrival) = (&reception.header, reception.arrival());
             if !state.carries_mpegts(header) {
                 state.look_at_payload(host, header, reception.time_ns);
@@ -267,10 +222,24 @@ pub fn inspect_rtp(host: &impl Host, packet: &mut Packet) -> bool {
                     state.mpegts.reset_sync();
                 }
                 state.mpegts.note_sequence(state.rtp.sequence.counts.expected);
-                add_mpegts(host, state, packet, header.payload());
+                add_mpegts(
+                    host,
+                    state,
+                    header.payload(),
+                    header.payload().end <= packet.end,
+                    state.traffic.last_arrival_ns,
+                );
+            }
+            let is_bare = !reception.header.has(rtp::flags::SRT | rtp::flags::WRAPPED);
+            if is_bare && reception.arrival() == Some(Arrival::Ahead) {
+                let muted = found.stream.muted.get();
+                host.open_run(state, run, Orders { clock_hz: reception.clock_hz, muted });
             }
         },
     );
+    if is_tracked.is_none() {
+        found.stream.skipped.add(1);
+    }
     true
 }
 
@@ -280,17 +249,18 @@ pub fn inspect_rtp(host: &impl Host, packet: &mut Packet) -> bool {
 pub fn inspect_rtp_fragment(host: &impl Host, packet: &mut Packet) -> bool {
     let Some(header) = packet.fragment.rtp_header(host) else { return false };
     let mut reception = Reception::new(header, host.now_ns());
-    let Some(stream) = find(host, packet, header.encapsulation()) else { return false };
-    let is_tracked = stream.state.try_update(
+    let Some(found) = find(host, packet, header.encapsulation()) else { return false };
+    let is_tracked = found.update_numbered(
+        host,
         #[inline(always)]
-        |state| {
+        |state, _| {
             if packet.payload_len != 0 && !state.carries_mpegts(&reception.header) {
                 state.look_at_payload(host, &reception.header, reception.time_ns);
             }
             if !packet.fragment.completes() {
                 return;
             }
-            stream.receive(host, state, packet, &mut reception);
+            found.stream.receive(host, state, packet, &mut reception);
             let header = &reception.header;
             if state.carries_mpegts(header)
                 && matches!(reception.arrival(), Some(Arrival::Ahead | Arrival::Restart))
@@ -301,7 +271,7 @@ pub fn inspect_rtp_fragment(host: &impl Host, packet: &mut Packet) -> bool {
         },
     );
     if is_tracked.is_none() && packet.fragment.completes() {
-        stream.skipped.add(1);
+        found.stream.skipped.add(1);
     }
     true
 }
@@ -309,40 +279,51 @@ pub fn inspect_rtp_fragment(host: &impl Host, packet: &mut Packet) -> bool {
 /// False unless the flow has a bare MPEG-TS stream and the datagram fits it.
 #[inline(always)]
 pub fn inspect_mpegts(host: &impl Host, packet: &mut Packet) -> bool {
-    let Some(stream) = find(host, packet, Encapsulation::MpegTs) else { return false };
     let now_ns = host.now_ns();
-    update(
-        stream,
-        #[inline(always)]
-        |state| {
-            // Datagrams that start inside a TS packet went by unseen while the flow had no mark.
-            if stream.take_path_change() || packet.marks & marks::MPEGTS == 0 {
-                state.mpegts.reset_sync();
-                packet.marks |= marks::MPEGTS;
-            }
-            if packet.payload().end <= packet.end && host.is_duplicate(state, packet.payload()) {
-                return true;
-            }
-            state.traffic.add(packet.payload_len, now_ns);
-            add_mpegts(host, state, packet, packet.payload());
-            !state.mpegts.has_lost_sync()
-        },
-    )
-    .unwrap_or(true)
+    let Some(StreamRef { stream, .. }) = find(host, packet, Encapsulation::MpegTs) else {
+        return false;
+    };
+    stream
+        .update(
+            #[inline(always)]
+            |state| {
+                // Datagrams that start inside a TS packet went by unseen while the flow had no mark.
+                if stream.take_path_change() || packet.marks & marks::MPEGTS == 0 {
+                    state.mpegts.reset_sync();
+                    packet.marks |= marks::MPEGTS;
+                }
+                if packet.payload().end <= packet.end && host.is_duplicate(state, packet.payload())
+                {
+                    return true;
+                }
+                state.traffic.add(packet.payload_len, now_ns);
+                add_mpegts(
+                    host,
+                    state,
+                    packet.payload(),
+                    packet.payload().end <= packet.end,
+                    state.traffic.last_arrival_ns,
+                );
+                !state.mpegts.has_lost_sync()
+            },
+        )
+        .unwrap_or(true)
 }
 
+/// `now_ns` must not run backwards.
 #[inline(always)]
-fn add_mpegts(host: &impl Host, state: &mut StreamState, packet: &Packet, datagram: Span) {
-    state.mpegts.note_datagram(datagram.len(), state.traffic.last_arrival_ns);
-    if datagram.end > packet.end || !host.follow_datagram(&mut state.mpegts, datagram) {
+fn add_mpegts(
+    host: &impl Host,
+    state: &mut StreamState,
+    datagram: Span,
+    is_whole: bool,
+    now_ns: u64,
+) {
+    state.mpegts.note_datagram(datagram.len(), now_ns);
+    if !is_whole || !host.follow_datagram(&mut state.mpegts, datagram) {
         state.mpegts.note_unread();
     }
-    if let Some(picture) = state.mpegts.content.take_key_picture()
-        && state.parameter_set.is_due(state.traffic.last_arrival_ns)
-    {
-        state.parameter_set.start(Framing::ByteStream, state.traffic.last_arrival_ns);
-        host.keep_bytes(&mut state.parameter_set, picture);
-    }
+    state.keep_key_picture(host);
 }
 
 #[inline(always)]
@@ -350,16 +331,7 @@ fn find<'a>(
     host: &'a impl Host,
     packet: &Packet,
     encapsulation: Encapsulation,
-) -> Option<&'a Stream> {
+) -> Option<StreamRef<'a>> {
     let key = StreamKey::table_key(&packet.key, encapsulation);
-    Some(&host.streams().find(&key, host.hash(&key))?.value)
-}
-
-#[inline(always)]
-fn update<R>(stream: &Stream, change: impl FnOnce(&mut StreamState) -> R) -> Option<R> {
-    let result = stream.state.try_update(change);
-    if result.is_none() {
-        stream.skipped.add(1);
-    }
-    result
+    StreamRef::find(host, &key, host.hash(&key))
 }

@@ -32,23 +32,48 @@ const fn is_h265(first_byte: u8, unit_type: u8) -> bool {
     first_byte == unit_type << 1
 }
 
+// What the first byte of an RTP payload says.
+const NOT_H264: u8 = 1;
+const NOT_H265: u8 = 2;
+const MAY_HOLD_ONE: u8 = 4;
+
+/// Encrypted payloads would defeat a branch.
+static FIRST_BYTES: [u8; 256] = {
+    let (mut table, mut index) = ([0; 256], 0);
+    while index < 256 {
+        let byte = index as u8;
+        if byte >= 0x80 || H264_TYPES >> (byte & 0x1f) & 1 == 0 {
+            table[index] |= NOT_H264;
+        }
+        if byte & 0x81 != 0 || H265_TYPES >> (byte >> 1) & 1 == 0 {
+            table[index] |= NOT_H265;
+        }
+        if is_h264(byte, H264_SPS)
+            || is_h264(byte, H264_AGGREGATE)
+            || is_h265(byte, H265_SPS)
+            || is_h265(byte, H265_AGGREGATE)
+        {
+            table[index] |= MAY_HOLD_ONE;
+        }
+        index += 1;
+    }
+    table
+};
+
+/// One if H.264 has no such payload, and otherwise zero.
 #[inline(always)]
-pub(super) const fn may_be_h264(first_byte: u8) -> bool {
-    first_byte < 0x80 && H264_TYPES >> (first_byte & 0x1f) & 1 != 0
+pub(super) const fn rules_out_h264(first_byte: u8) -> u32 {
+    (FIRST_BYTES[first_byte as usize] & NOT_H264) as u32
 }
 
 #[inline(always)]
-pub(super) const fn may_be_h265(first_byte: u8) -> bool {
-    first_byte & 0x81 == 0 && H265_TYPES >> (first_byte >> 1 & 0x3f) & 1 != 0
+pub(super) const fn rules_out_h265(first_byte: u8) -> u32 {
+    (FIRST_BYTES[first_byte as usize] & NOT_H265) as u32 >> 1
 }
 
-/// Judged by the first byte of an RTP payload.
 #[inline(always)]
 pub(super) const fn may_hold_one(first_byte: u8) -> bool {
-    is_h264(first_byte, H264_SPS)
-        || is_h264(first_byte, H264_AGGREGATE)
-        || is_h265(first_byte, H265_SPS)
-        || is_h265(first_byte, H265_AGGREGATE)
+    FIRST_BYTES[first_byte as usize] & MAY_HOLD_ONE != 0
 }
 
 /// Whether a byte stream's first unit, or the one after its delimiter, is a parameter set.

@@ -12,7 +12,7 @@ const RECEIVER_REPORT_LEN: u32 = 8;
 const BLOCK_LEN: u32 = 24;
 
 #[inline(always)]
-pub(super) const fn may_start_report(start: u32) -> bool {
+pub(crate) const fn may_start_report(start: u32) -> bool {
     start & 0xfec0 == (SENDER_REPORT as u32) << 8 | 0x80
 }
 

@@ -11,7 +11,7 @@ use crate::frame::{Frame, Span};
 use crate::host::Host;
 use crate::key::Encapsulation;
 use crate::packet::Packet;
-use crate::shared::plain_struct;
+use crate::shared::{conceal, plain_struct};
 
 const FIXED_HEADER_LEN: u32 = 12;
 const HAS_PADDING: u32 = 1 << 29;
@@ -20,7 +20,7 @@ pub const MPEGTS_PAYLOAD_TYPE: u8 = 33;
 pub const VIDEO_CLOCK_HZ: u32 = 90_000;
 
 #[inline(always)]
-pub(super) const fn has_version_2(first_byte: u8) -> bool {
+pub(crate) const fn has_version_2(first_byte: u8) -> bool {
     first_byte >> 6 == 2
 }
 
@@ -32,7 +32,7 @@ pub(super) const fn least_len(first_byte: u8) -> u32 {
 
 /// RTCP on the same port shows up as these payload types (RFC 5761, 4).
 #[inline(always)]
-pub(super) const fn is_rtcp(second_byte: u8) -> bool {
+pub(crate) const fn is_rtcp(second_byte: u8) -> bool {
     matches!(second_byte & 0x7f, 64..=67 | 72..=85)
 }
 
@@ -124,6 +124,36 @@ impl RtpHeader {
         })
     }
 
+    /// Whether the first word is that of a header without padding or contributing sources.
+    #[inline(always)]
+    pub(crate) const fn is_usual(first: u32) -> bool {
+        first >> 24 & 0xef == 0x80
+    }
+
+    /// `None` unless the header is a usual one, and some of the payload is in `head` too. RTCP must
+    /// have been ruled out.
+    #[inline(always)]
+    pub(super) fn parse_usual(head: &impl Frame, datagram: Span) -> Option<Self> {
+        let [first, timestamp, ssrc, next] =
+            head.read::<[u32; 4]>(datagram.start)?.map(u32::from_be);
+        let (header_len, first_payload_byte) = if first & HAS_EXTENSION == 0 {
+            (FIXED_HEADER_LEN, (next >> 24) as u8)
+        } else {
+            let header_len = FIXED_HEADER_LEN + 4 + (next & 0xffff) * 4;
+            (header_len, head.byte(datagram.start.wrapping_add(header_len))?)
+        };
+        (Self::is_usual(first) && datagram.len() > header_len).then_some(Self {
+            ssrc,
+            timestamp,
+            payload_offset: datagram.start.wrapping_add(header_len),
+            payload_len: datagram.len().wrapping_sub(header_len),
+            sequence: first as u16,
+            payload_type: (first >> 16) as u8 & 0x7f,
+            first_payload_byte,
+            flags: first >> 23 & flags::MARKER | first >> 27 & flags::EXTENDED,
+        })
+    }
+
     #[inline(always)]
     pub const fn has(&self, flag: u32) -> bool {
         self.flags & flag != 0
@@ -159,10 +189,10 @@ plain_struct! {
     pub struct RtpSource {
         pub cadence: Cadence,
         /// Sixteen times the interarrival jitter, as RFC 3550, A.8 keeps it.
-        scaled_jitter_ns: u64,
-        jitter_samples: u32,
+        pub(super) scaled_jitter_ns: u64,
+        pub(super) jitter_samples: u32,
         /// That of the packet which arrived last, in order or not.
-        previous_timestamp: u32,
+        pub(super) previous_timestamp: u32,
         /// Packets with a payload that each codec would not start with.
         pub not_h264: u64,
         pub not_h265: u64,
@@ -170,10 +200,10 @@ plain_struct! {
         pub padded: u64,
         /// The flags of all its packets together.
         pub flags: u32,
-        newest_has_marker: u8,
+        pub(super) newest_has_marker: u8,
         /// The type of most recent packets: a call mixes in telephone events and comfort noise.
         pub payload_type: u8,
-        payload_type_lead: u8,
+        pub(super) payload_type_lead: u8,
         pub format: FormatSample,
         pub sequence: SequenceTracker,
         pub delay: Delay,
@@ -233,8 +263,8 @@ impl RtpSource {
         self.markers += u64::from(header.has(flags::MARKER));
         self.padded += u64::from(header.has(flags::PADDED));
         if header.payload_len != 0 {
-            self.not_h264 += u64::from(!parameter_set::may_be_h264(header.first_payload_byte));
-            self.not_h265 += u64::from(!parameter_set::may_be_h265(header.first_payload_byte));
+            self.not_h264 += u64::from(parameter_set::rules_out_h264(header.first_payload_byte));
+            self.not_h265 += u64::from(parameter_set::rules_out_h265(header.first_payload_byte));
         }
         arrival
     }
@@ -250,48 +280,29 @@ impl RtpSource {
         }
     }
 
-    /// RFC 3550, 6.4.1, in nanoseconds.
     #[inline(always)]
     fn add_transit(&mut self, reception: &mut Reception) {
-        let (header, silence_ns) = (&reception.header, reception.silence_ns);
+        let header = &reception.header;
         let clock_hz = if header.has(flags::SRT) { srt::CLOCK_HZ } else { reception.clock_hz };
         let step = header.timestamp.wrapping_sub(self.previous_timestamp).cast_signed();
-        if clock_hz == 0 || step.unsigned_abs() > super::cadence::MAX_STEP {
+        if step.unsigned_abs() > super::cadence::MAX_STEP {
             return;
         }
-        // Most packets belong to the same picture as the one before, and are spared the division.
-        let media_ns = if step == 0 {
-            0
-        } else {
-            u64::from(step.unsigned_abs()) * SECOND_NS / u64::from(clock_hz)
+        let Some(transit) =
+            Transit::add(&mut self.scaled_jitter_ns, step, clock_hz, reception.silence_ns)
+        else {
+            return;
         };
-        let change_ns = if step < 0 {
-            silence_ns.wrapping_add(media_ns)
-        } else {
-            silence_ns.wrapping_sub(media_ns)
-        }
-        .cast_signed();
-        let kept = self.scaled_jitter_ns - (self.scaled_jitter_ns >> 4);
-        self.scaled_jitter_ns = kept.saturating_add(change_ns.unsigned_abs());
         self.jitter_samples = self.jitter_samples.saturating_add(1);
-        if clock_hz == VIDEO_CLOCK_HZ {
-            return;
-        }
-        if !header.has(flags::SRT) {
-            self.delay.follow(silence_ns);
-        }
-        self.delay.add(silence_ns, change_ns);
         if header.has(flags::SRT) {
+            self.delay.add(transit.silence_ns, transit.change_ns);
             reception.delay_us = self.delay.excess_us();
-        } else if header.has(flags::MARKER)
-            || silence_ns >= SECOND_NS
-            || step < 0 && header.sequence == self.sequence.highest
-        {
-            // A receiver sets its buffer anew for each talkspurt, and when the sender's clock jumps.
-            self.delay.reset();
-        } else if header.payload_type == self.payload_type && self.jitter_ns().is_some() {
+        } else if clock_hz != VIDEO_CLOCK_HZ {
+            let starts_anew = header.has(flags::MARKER)
+                || transit.steps_back && header.sequence == self.sequence.highest;
             // The packets of a telephone event, which are of another type, share one timestamp.
-            self.delay.play(kept >> 4, reception.time_ns);
+            let is_played = header.payload_type == self.payload_type && self.jitter_ns().is_some();
+            self.delay.add_voice(&transit, starts_anew, is_played, reception.time_ns);
         }
     }
 
@@ -299,5 +310,42 @@ impl RtpSource {
     #[inline(always)]
     pub const fn jitter_ns(&self) -> Option<u64> {
         if self.jitter_samples < 32 { None } else { Some(self.scaled_jitter_ns >> 4) }
+    }
+}
+
+/// How a packet's way through the network differed from that of the packet before it.
+#[derive(Clone, Copy)]
+pub(super) struct Transit {
+    pub silence_ns: u64,
+    /// How much longer it took.
+    pub change_ns: i64,
+    /// The jitter without this packet.
+    pub earlier_jitter_ns: u64,
+    pub steps_back: bool,
+}
+
+impl Transit {
+    /// Adds a packet to the jitter (RFC 3550, 6.4.1, in nanoseconds). `step` is that of its
+    /// timestamp. `None` while the clock rate is unknown.
+    #[inline(always)]
+    pub fn add(
+        scaled_jitter_ns: &mut u64,
+        step: i32,
+        clock_hz: u32,
+        silence_ns: u64,
+    ) -> Option<Self> {
+        let media_ns = (u64::from(step.unsigned_abs()) * SECOND_NS).checked_div(clock_hz.into())?;
+        let change_ns = if step < 0 {
+            silence_ns.wrapping_add(media_ns)
+        } else {
+            silence_ns.wrapping_sub(media_ns)
+        }
+        .cast_signed();
+        let kept = *scaled_jitter_ns - (*scaled_jitter_ns >> 4);
+        // A branch on the sign would often go the unexpected way.
+        let sign = conceal((change_ns >> 63).cast_unsigned()).cast_signed();
+        *scaled_jitter_ns =
+            kept.saturating_add((change_ns ^ sign).wrapping_sub(sign).cast_unsigned());
+        Some(Self { silence_ns, change_ns, earlier_jitter_ns: kept >> 4, steps_back: step < 0 })
     }
 }

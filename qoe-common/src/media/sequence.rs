@@ -132,6 +132,26 @@ impl SequenceTracker {
         self.out_of_window(sequence, if is_recent { REPLAY_RUN } else { RESTART_RUN })
     }
 
+    /// Takes so many packets that each follow the one before.
+    #[inline(always)]
+    pub fn add_in_order(&mut self, packets: u16) {
+        let (first_word, first_bit) = (usize::from(self.highest / 64), self.highest % 64);
+        let words_entered = (usize::from(first_bit) + usize::from(packets)) / 64;
+        self.arrived[first_word % WORDS] |= u64::MAX << first_bit;
+        for word in 1..=WORDS {
+            if word > words_entered {
+                break;
+            }
+            self.arrived[(first_word + word) % WORDS] = u64::MAX;
+        }
+        self.highest = self.highest.wrapping_add(packets);
+        self.arrived[usize::from(self.highest / 64) % WORDS] &=
+            u64::MAX >> (63 - self.highest % 64);
+        self.counts.expected += u64::from(packets);
+        self.known = self.known.saturating_add(packets);
+        self.stray_run = 0;
+    }
+
     /// Takes the next packet as it comes, without a gap before it.
     #[inline(always)]
     pub(super) const fn forget(&mut self) {

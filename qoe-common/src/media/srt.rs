@@ -5,7 +5,7 @@ use super::marks;
 use super::notice::{Control, tell_control};
 use super::rtp::{RtpHeader, flags};
 use crate::frame::{Frame, Span};
-use crate::host::Host;
+use crate::host::{Cheapest, Host};
 use crate::packet::Packet;
 
 /// Timestamps count microseconds.
@@ -30,7 +30,7 @@ const RETRANSMITTED: u32 = 1 << 26;
 const MESSAGE_NUMBER: u32 = RETRANSMITTED - 1;
 
 #[inline(always)]
-const fn may_start_control(start: u32) -> bool {
+pub(super) const fn may_start_control(start: u32) -> bool {
     start & 0xffff_f9ff == 0x80
 }
 
@@ -80,7 +80,7 @@ pub(super) fn note_control(host: &impl Host, packet: &mut Packet, start: u32) ->
 /// False for a file transfer, whose messages span packets, and for the parity of SRT's own FEC.
 #[inline(always)]
 pub fn parse_srt(host: &impl Host, header: &mut RtpHeader, datagram: Span) -> bool {
-    let frame = host.frame();
+    let frame = Cheapest(host);
     let Some(words) = frame.read::<[u32; 4]>(datagram.start) else { return false };
     let [sequence, message, timestamp, socket] = words.map(u32::from_be);
     let is_live = message & IS_WHOLE_MESSAGE == IS_WHOLE_MESSAGE && message & MESSAGE_NUMBER != 0;

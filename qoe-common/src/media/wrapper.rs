@@ -36,18 +36,24 @@ const fn stated_len(start: u32) -> u32 {
 /// `start` is a UDP payload's first four bytes, the first of them lowest.
 #[inline(always)]
 pub(super) const fn may_start(start: u32, len: u32) -> bool {
-    const ZOOM: u64 = 1 << ZOOM_RELAYED | 1 << ZOOM_AUDIO | 1 << ZOOM_VIDEO | 1 << ZOOM_SCREEN;
-    match start & 0xc0 {
-        // The data may be padded to whole words.
-        0x40 => len.wrapping_sub(stated_len(start) + CHANNEL_HEADER_LEN) < 4,
-        0 => ZOOM >> (start & 0x3f) & 1 != 0 || is_indication(start),
-        _ => false,
-    }
+    may_start_zoom(start as u8) || is_indication(start) || fills_channel(start, len)
+}
+
+#[inline(always)]
+pub(crate) const fn may_start_zoom(first_byte: u8) -> bool {
+    matches!(first_byte, ZOOM_RELAYED | ZOOM_AUDIO | ZOOM_VIDEO | ZOOM_SCREEN)
+}
+
+/// Whether it starts TURN's channel data of this length, which may be padded to whole words.
+#[inline(always)]
+pub(crate) const fn fills_channel(start: u32, len: u32) -> bool {
+    // One test, since any of its parts alone would often hold for random bytes.
+    len.wrapping_sub(stated_len(start) + CHANNEL_HEADER_LEN) | start & 0xc0 ^ 0x40 < 4
 }
 
 /// TURN's Send or Data indication.
 #[inline(always)]
-const fn is_indication(start: u32) -> bool {
+pub(crate) const fn is_indication(start: u32) -> bool {
     start & 0xfeff == 0x1600
 }
 

@@ -7,11 +7,11 @@
 use super::fragment::Tag;
 use super::ip::{TCP, UDP, UDP_HEADER_LEN};
 use super::link::{self, Link, Network};
-use super::{Packet, tunnel};
+use super::{Packet, content, tunnel};
+use crate::connection;
 use crate::frame::{Frame, Span};
 use crate::host::Host;
 use crate::key::{FlowKey, ObservationPointId};
-use crate::{connection, media};
 
 #[derive(Clone, Copy)]
 pub(crate) struct FastPathHeader {
@@ -22,10 +22,6 @@ pub(crate) struct FastPathHeader {
     /// What the payload may be. Two flags in two registers would overrun Linux 6.1's stack.
     pub content: u32,
 }
-
-pub(crate) const MAY_START_MEDIA: u32 = 1;
-/// A handshake, a request or a DNS answer.
-pub(crate) const MAY_TELL: u32 = 2;
 
 impl FastPathHeader {
     /// `None` for any other packet. `then` is inlined for each family, so that IPv4 does not pay
@@ -103,10 +99,14 @@ impl FastPathHeader {
             return None;
         }
         let transport = Span::new(start + header_len, bytes - header_len);
-        let may_start_media = protocol == UDP
-            && media::may_start_media(payload_start, transport.len() - UDP_HEADER_LEN);
-        let may_tell = connection::may_tell(host, &key, transport, payload_start as u8);
-        let content = u32::from(may_start_media) * MAY_START_MEDIA + u32::from(may_tell) * MAY_TELL;
+        let mut content = if protocol == UDP {
+            content::of_datagram(payload_start, transport.len() - UDP_HEADER_LEN)
+        } else {
+            host.settings().times_all.min(1) * content::TIMED
+        };
+        if connection::may_tell(host, &key, transport) {
+            content |= content::TELLING;
+        }
         Some(Self { key, bytes, start, header_len, content })
     }
 

@@ -5,7 +5,7 @@ use super::{FastPathHeader, Layer, Link, MAX_TUNNELS, Packet, TCP, UDP_HEADER_LE
 use crate::frame::{Frame, Span};
 use crate::host::Host;
 use crate::key::{Encapsulation, FlowKey, ObservationPointId, StreamKey};
-use crate::media;
+use crate::media::{self, StreamRef};
 use crate::shared::zeroed;
 use crate::table::Table;
 use crate::table::recent::set_index;
@@ -70,8 +70,8 @@ pub fn inspect(host: &impl Host, key: FlowKey, follows_hole: bool) {
     if follows_hole {
         let stream = StreamKey::table_key(&key, Encapsulation::Rtp { ssrc });
         let hash = host.hash(&stream);
-        if let Some(slot) = host.streams().find(&stream, hash) {
-            slot.value.path_changed.set(1);
+        if let Some(stream) = StreamRef::find(host, &stream, hash) {
+            stream.note_path_change();
         } else if let Some(set) = host.candidates(set_index(hash)) {
             set.try_update(|recent| recent.forget(hash));
         }

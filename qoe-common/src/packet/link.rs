@@ -114,6 +114,8 @@ pub(super) fn skip_common(frame: &impl Frame, link: Link) -> Option<Network> {
     let mut ether_type = frame.be16(offset - 2)?;
     if ether_type == IPV4 {
         return Some(Network::Ipv4(offset));
+    } else if ether_type == IPV6 {
+        return Some(Network::Ipv6(offset));
     }
     for _ in 0..2 {
         if is_tag(ether_type) {

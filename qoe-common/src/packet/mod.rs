@@ -1,5 +1,6 @@
 //! From a frame to its flow, its size on the wire and its UDP payload.
 
+pub(crate) mod content;
 mod coverage;
 mod fast_path;
 pub mod fragment;
@@ -9,7 +10,7 @@ mod ip;
 mod link;
 mod tunnel;
 
-pub(crate) use fast_path::{FastPathHeader, MAY_START_MEDIA, MAY_TELL};
+pub(crate) use fast_path::FastPathHeader;
 pub use link::Link;
 
 use crate::count::Unaccounted;

@@ -14,19 +14,30 @@ pub struct Key<const N: usize> {
 }
 
 impl<const N: usize> Key<N> {
-    /// The NH sum of RFC 4418, section 5.2.2, mixed so that the high bits depend on all of it.
-    /// Zero words add nothing, which lets IPv4 keys skip three multiplications.
+    /// [`Self::sum`], mixed so that the high bits depend on all of it.
     #[inline(always)]
     pub fn hash(&self, seed: impl Fn(usize) -> u64) -> u64 {
+        remix(self.sum(seed))
+    }
+
+    /// The NH sum of RFC 4418, section 5.2.2. A key with one more word has one more [`term`].
+    /// Zero addresses add nothing, which lets IPv4 keys skip three multiplications.
+    #[inline(always)]
+    pub fn sum(&self, seed: impl Fn(usize) -> u64) -> u64 {
         let mut sum = u64::from(self.kind);
         for (position, &word) in self.words.iter().enumerate() {
-            if position < 2 || word != 0 {
-                let keyed = word.wrapping_add(seed(position));
-                sum = sum.wrapping_add((keyed >> 32) * (keyed & 0xffff_ffff));
+            if !matches!(position, 2..=4) || word != 0 {
+                sum = sum.wrapping_add(term(word, seed(position)));
             }
         }
-        remix(sum)
+        sum
     }
+}
+
+#[inline(always)]
+pub const fn term(word: u64, seed: u64) -> u64 {
+    let keyed = word.wrapping_add(seed);
+    (keyed >> 32) * (keyed & 0xffff_ffff)
 }
 
 /// Another hash from a hash.

@@ -10,10 +10,10 @@ mod hash;
 mod reader;
 pub mod recent;
 
-pub(crate) use hash::remix;
 pub use hash::{Key, Seed};
+pub(crate) use hash::{reduce, remix, term};
 #[cfg(not(target_arch = "bpf"))]
-pub use reader::Reader;
+pub use reader::{Reader, set_bits};
 
 use crate::shared::{Word32, Word64, read_after};
 
@@ -31,10 +31,14 @@ const FREE: u32 = 0;
 const CLAIMED: u32 = 1 << 30;
 const LIVE: u32 = 2 << 30;
 
-// The metadata: three counters, then one bit for each slot in use.
+// The metadata: five counters, then one bit for each slot in use.
 const OCCUPIED: u32 = 0;
 const REFUSED: u32 = 1;
 const WARNED: u32 = 2;
+/// For a table whose entries each hold an index into a pool: how many have been taken and returned.
+pub(crate) const TAKEN: u32 = 3;
+#[cfg(not(target_arch = "bpf"))]
+pub(crate) const RETURNED: u32 = 4;
 const BITMAP: u32 = 8;
 
 #[repr(C, align(64))]
@@ -55,6 +59,12 @@ impl<const N: usize, V> Slot<N, V> {
                 .iter()
                 .zip(&key.words)
                 .all(|(held, &word)| held.get() == word)
+    }
+
+    /// The value, with all that was written to it before the slot became live.
+    #[inline(always)]
+    pub fn prepared_value(&self) -> &V {
+        read_after(self.state.get(), &self.value)
     }
 
     /// Twelve bits for the table's user, in the cache line that a lookup has already loaded.
@@ -84,6 +94,11 @@ impl Shape {
     /// Half as many slots again as entries keeps the mean search under two probes.
     pub const fn for_capacity(capacity: u32) -> Self {
         Self { capacity, slots: (capacity + capacity.div_ceil(2)).next_multiple_of(64) }
+    }
+
+    /// For small entries, of which most should be found at the first probe.
+    pub const fn sparse(capacity: u32) -> Self {
+        Self { capacity, slots: (3 * capacity).next_multiple_of(64) }
     }
 
     pub const fn metadata_words(self) -> u32 {
@@ -129,6 +144,17 @@ pub trait Table<const N: usize> {
         self.slot(index).filter(|slot| slot.holds(key))
     }
 
+    /// [`Self::find`] without its loop, for all but a few keys in a hundred.
+    #[inline(always)]
+    fn find_near(&self, home: u32, key: &Key<N>) -> Option<&Slot<N, Self::Value>> {
+        for probe in 0..GROUP {
+            if let Some(slot) = self.find_at(home ^ probe, key) {
+                return Some(slot);
+            }
+        }
+        None
+    }
+
     /// Brings a slot into the cache.
     #[inline(always)]
     fn touch(&self, index: u32) {
@@ -163,6 +189,17 @@ pub trait Table<const N: usize> {
     /// Gives the key a slot with a zeroed value, unless the table is full.
     #[inline(always)]
     fn insert(&self, key: &Key<N>, hash: u64) -> Option<&Slot<N, Self::Value>> {
+        self.insert_with(key, hash, |_| {})
+    }
+
+    /// The same, and `prepare` sees the value before any other packet can.
+    #[inline(always)]
+    fn insert_with(
+        &self,
+        key: &Key<N>,
+        hash: u64,
+        prepare: impl FnOnce(&Self::Value),
+    ) -> Option<&Slot<N, Self::Value>> {
         let occupied = self.metadata(OCCUPIED)?;
         let capacity = u64::from(self.capacity());
         // Looking first keeps a flood against a full table from fighting over the counter.
@@ -178,6 +215,7 @@ pub trait Table<const N: usize> {
                     for (held, &word) in slot.words.iter().zip(&key.words) {
                         held.set(word);
                     }
+                    prepare(&slot.value);
                     self.metadata(BITMAP + index / 64)?.add(1 << (index % 64));
                     slot.state.replace(CLAIMED, LIVE | probe << PROBE_SHIFT | key.kind);
                     return Some(slot);

@@ -98,7 +98,8 @@ pub trait Reader<const N: usize>: Table<N> {
 
 impl<const N: usize, T: Table<N>> Reader<N> for T {}
 
-fn set_bits(mut bits: u64) -> impl Iterator<Item = u32> {
+/// From the lowest.
+pub fn set_bits(mut bits: u64) -> impl Iterator<Item = u32> {
     core::iter::from_fn(move || {
         let lowest = (bits != 0).then(|| bits.trailing_zeros())?;
         bits &= bits - 1;

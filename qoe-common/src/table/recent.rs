@@ -34,6 +34,21 @@ impl<T: Plain> Ways<T> {
             .map(|(_, value)| value)
     }
 
+    /// The same without a look at the clock, so the value may have expired.
+    #[inline(always)]
+    pub fn get_any(&mut self, hash: u64) -> Option<&mut T> {
+        self.get(hash, 0)
+    }
+
+    /// Gives a value that is still valid a new deadline.
+    #[inline(always)]
+    pub fn renew(&mut self, hash: u64, now_ns: u64, deadline_ns: u64) -> Option<&mut T> {
+        let (_, value) = (self.hashes.iter().zip(&mut self.deadlines_ns).zip(&mut self.values))
+            .find(|((held, held_until_ns), _)| **held == hash && now_ns < **held_until_ns)
+            .map(|((_, held_until_ns), value)| (*held_until_ns = deadline_ns, value))?;
+        Some(value)
+    }
+
     /// The place for `hash`'s value: its own if it has one, or else the oldest, or any if all are new.
     #[inline(always)]
     pub fn put(&mut self, hash: u64, deadline_ns: u64) -> &mut T {

@@ -13,6 +13,7 @@ mod path_change;
 mod picture;
 mod record;
 mod repair;
+mod rises;
 mod rule;
 mod skipped;
 mod sliding;
@@ -69,13 +70,14 @@ pub fn combine(streams: &[&Assessment]) -> Media {
             .then(one.qoe.err().cmp(&other.qoe.err()))
     });
     let mut media = Media {
-        rtp: streams().filter_map(|stream| stream.rtp).collect(),
+        rtp: Vec::with_capacity(streams().filter(|stream| stream.rtp.is_some()).count()),
         srt: main.into_iter().chain(streams()).find_map(|stream| stream.srt),
         mpegts: main.into_iter().chain(streams()).find_map(|stream| stream.mpegts),
         video: main.and_then(|main| main.video),
         qoe: main.map_or(Err(NoQoe::NotMedia), |main| main.qoe),
         limits: streams().map(|stream| stream.limits).fold(Limits::default(), Limits::or),
     };
+    media.rtp.extend(streams().filter_map(|stream| stream.rtp));
     if let Some(video) = &mut media.video {
         video.has_several |= streams().filter_map(|stream| live_video(stream)).count() > 1;
         if let Ok(qoe) = &mut media.qoe {

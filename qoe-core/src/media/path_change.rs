@@ -4,18 +4,25 @@ use foldhash::HashMap;
 use qoe_common::key::StreamKey;
 use qoe_common::media::StreamState;
 use qoe_common::media::sequence::SequenceCounts;
-use qoe_common::table::Table;
 
-use super::streams::StreamTable;
 use crate::flow::FiveTuple;
+use crate::tables::Tables;
 
 /// After this many readings without a packet, nobody is looking for the stream elsewhere.
 const STOPPED_READINGS: u32 = 3;
 
+#[derive(Clone, Copy, Default)]
+struct Reading {
+    datagrams: u64,
+    expected: u64,
+    lost: u64,
+    bursts: u64,
+}
+
 #[derive(Default)]
 pub struct Progress {
-    /// The datagrams and sequence counts at the last three readings, newest first.
-    readings: [(u64, SequenceCounts); 3],
+    /// The last three, newest first.
+    readings: [Reading; 3],
     readings_without_packet: u32,
     /// Packets and bursts that read as lost but were seen elsewhere.
     discount: (u64, u64),
@@ -24,8 +31,9 @@ pub struct Progress {
 impl Progress {
     pub fn add(&mut self, state: &StreamState) {
         self.readings.rotate_right(1);
-        self.readings[0] = (state.traffic.datagrams, state.rtp.sequence.counts);
-        let has_stopped = self.readings[0].0 == self.readings[1].0;
+        let SequenceCounts { expected, lost, bursts, .. } = state.rtp.sequence.counts;
+        self.readings[0] = Reading { datagrams: state.traffic.datagrams, expected, lost, bursts };
+        let has_stopped = self.readings[0].datagrams == self.readings[1].datagrams;
         self.readings_without_packet =
             if has_stopped { self.readings_without_packet.saturating_add(1) } else { 0 };
     }
@@ -41,17 +49,17 @@ impl Progress {
 
     /// Over two readings, since a short change of path may straddle one.
     const fn recent_datagrams(&self) -> u64 {
-        self.readings[0].0 - self.readings[2].0
+        self.readings[0].datagrams - self.readings[2].datagrams
     }
 
     pub const fn newly_lost(&self) -> u64 {
-        self.readings[0].1.lost.saturating_sub(self.readings[1].1.lost)
+        self.readings[0].lost.saturating_sub(self.readings[1].lost)
     }
 
     /// The stream was elsewhere if the packets there fill its gaps. If they are more than that,
     /// they are copies, as on a bridge and its port.
     fn explain_gaps(&mut self, elsewhere: u64) {
-        let [(_, now), (_, before), (_, earlier)] = self.readings;
+        let [now, before, earlier] = self.readings;
         let numbered = now.expected - earlier.expected;
         if elsewhere * 2 >= self.newly_lost()
             && self.recent_datagrams() + elsewhere <= numbered + numbered / 4
@@ -64,19 +72,19 @@ impl Progress {
 
 /// Compares each stream that has stopped or has new gaps with itself at other interfaces.
 pub fn detect<'a>(
-    streams: impl Iterator<Item = (u32, &'a StreamKey, &'a mut Progress)>,
-    table: &StreamTable,
+    streams: impl Iterator<Item = (&'a StreamKey, &'a mut Progress)>,
+    tables: &Tables,
 ) {
     let has_stopped =
         |progress: &Progress| matches!(progress.readings_without_packet, 1..=STOPPED_READINGS);
-    let streams: Vec<_> = streams.filter(|(_, _, progress)| !progress.has_long_stopped()).collect();
-    if !streams.iter().any(|(_, _, progress)| has_stopped(progress) || progress.newly_lost() != 0) {
+    let streams: Vec<_> = streams.filter(|(_, progress)| !progress.has_long_stopped()).collect();
+    if !streams.iter().any(|(_, progress)| has_stopped(progress) || progress.newly_lost() != 0) {
         return;
     }
     let mut groups = HashMap::<_, Vec<_>>::default();
-    for (position, key, progress) in streams {
+    for (key, progress) in streams {
         let identity = (FiveTuple::from(&key.flow), key.flow.point().direction, key.encapsulation);
-        groups.entry(identity).or_default().push((position, progress));
+        groups.entry(identity).or_default().push((key, progress));
     }
     // Multicast may arrive twice on purpose, and one copy stopping is an outage.
     for (_, group) in
@@ -85,13 +93,14 @@ pub fn detect<'a>(
         let all_datagrams: u64 =
             group.iter().map(|(_, progress)| progress.recent_datagrams()).sum();
         let goes_on = group.iter().any(|(_, progress)| progress.readings_without_packet == 0);
-        for (position, progress) in group {
+        for (key, progress) in group {
             if progress.newly_lost() != 0 {
                 progress.explain_gaps(all_datagrams - progress.recent_datagrams());
-            } else if let Some(slot) =
-                table.slot(position).filter(|_| goes_on && has_stopped(progress))
+            } else if goes_on
+                && has_stopped(progress)
+                && let Some(stream) = tables.stream(&key.flow, key.encapsulation)
             {
-                slot.value.path_changed.set(1);
+                stream.note_path_change();
             }
         }
     }

@@ -24,17 +24,31 @@ impl<T> Default for Sliding<T> {
 impl<T> Sliding<T> {
     /// Gives the newest item that leaves the window, if any does.
     pub fn push(&mut self, end_ns: u64, item: T) -> Option<T> {
-        self.intervals.push_front((end_ns, item));
-        let (start_ns, mut left) = (end_ns.saturating_sub(MAX_AGE_NS), None);
-        while self.len() > 1 && self.intervals.back().is_some_and(|&(end, _)| end <= start_ns) {
-            left = self.intervals.pop_back().map(|(_, item)| item);
-        }
+        let mut left = None;
+        self.push_and_drain(end_ns, item, |item| left = Some(item));
         left
+    }
+
+    /// Hands over each item that leaves the window, the oldest first.
+    pub fn push_and_drain(&mut self, end_ns: u64, item: T, mut take: impl FnMut(T)) {
+        let start_ns = end_ns.saturating_sub(MAX_AGE_NS);
+        while let Some((_, item)) = self.intervals.pop_back_if(|&mut (end, _)| end <= start_ns) {
+            take(item);
+        }
+        // Doubling would leave nearly half of it unused, for each of many thousand streams.
+        if self.len() >= WINDOW_SECONDS as usize {
+            self.intervals.reserve_exact(1);
+        }
+        self.intervals.push_front((end_ns, item));
     }
 
     /// For an interval that ends a second after the one before.
     pub fn push_second(&mut self, item: T) -> Option<T> {
         self.push(self.intervals.front().map_or(0, |&(end_ns, _)| end_ns) + SECOND_NS, item)
+    }
+
+    pub fn pop_newest(&mut self) -> Option<T> {
+        self.intervals.pop_front().map(|(_, item)| item)
     }
 
     /// Newest first.

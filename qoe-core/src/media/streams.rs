@@ -4,7 +4,7 @@ use foldhash::HashMap;
 use qoe_common::SECOND_NS;
 use qoe_common::key::{Encapsulation, FlowKey, StreamKey};
 use qoe_common::media::notice::MediaNotice;
-use qoe_common::media::{Stream, StreamSlot, StreamState, marks};
+use qoe_common::media::{StreamRef, StreamSlot, StreamState, marks};
 use qoe_common::shared::zeroed;
 use qoe_common::table::{Reader, Table};
 
@@ -13,9 +13,7 @@ use super::inbox::{Inbox, Member};
 use super::path_change::{self, Progress};
 use super::{Assessment, Media, MediaSettings, NoQoe, StreamEstimator};
 use crate::flow::FiveTuple;
-use crate::tables::{MappedTable, MustEnd, Tables};
-
-pub(super) type StreamTable = MappedTable<6, Stream>;
+use crate::tables::{MustEnd, Tables};
 
 /// Anchors cost each packet a hash, so their recording stops when no head has asked for this long.
 const ANCHOR_LEASE_NS: u64 = 10 * SECOND_NS;
@@ -85,7 +83,8 @@ pub enum Ended {
 }
 
 pub struct StreamReader {
-    tracked: HashMap<u32, Tracked>,
+    /// By index in the pool.
+    tracked: Vec<Option<Box<Tracked>>>,
     retired: Vec<u32>,
     pub ended: Ended,
     skipped: u64,
@@ -95,7 +94,7 @@ pub struct StreamReader {
 impl StreamReader {
     pub fn new(ended: Ended) -> Self {
         Self {
-            tracked: HashMap::default(),
+            tracked: Vec::new(),
             retired: Vec::new(),
             ended,
             skipped: 0,
@@ -128,14 +127,12 @@ impl StreamReader {
         settings: &MediaSettings,
         must_end: MustEnd<'_>,
     ) {
-        let table = &tables.streams;
-        self.release_retired(table);
+        self.release_retired(tables);
         let (ended, mut with_gaps, mut ending) = (self.ended, Vec::new(), Vec::new());
-        let assess = |tracked: &mut Tracked, slot: &StreamSlot, state: &mut StreamState| {
+        let assess = |tracked: &mut Tracked, stream: StreamRef<'_>, state: &mut StreamState| {
             tracked.assess(state, now_ns, settings, ended);
-            slot.value.clock_hz.set(tracked.estimator.clock_hz().unwrap_or(0));
-            slot.value.muted.set(tracked.estimator.muted());
-            let wanted_ns = slot.value.asked_ns.get().max(state.traffic.first_arrival_ns);
+            stream.configure(tracked.estimator.clock_hz().unwrap_or(0), tracked.estimator.muted());
+            let wanted_ns = stream.stream.asked_ns.get().max(state.traffic.first_arrival_ns);
             if tracked.key.encapsulation == Encapsulation::Datagrams
                 && now_ns.saturating_sub(wanted_ns) > ANCHOR_LEASE_NS
                 && let Some((_, flow)) = tables.flow(&tracked.key.flow)
@@ -143,54 +140,50 @@ impl StreamReader {
                 tables.unmark(flow, marks::ANCHORED);
             }
         };
-        for (position, slot) in table.entries().filter(|(_, slot)| slot.is_live()) {
-            let Some(mut state) = self.take_state(position, slot, now_ns) else { continue };
-            let Some(tracked) = self.tracked.get_mut(&position) else { continue };
+        let mut state = zeroed();
+        for (position, slot, stream) in live_streams(tables) {
+            if self.take_state(slot, stream, &mut state, now_ns).is_none() {
+                continue;
+            }
+            let Some(tracked) = &mut self.tracked[stream.index()] else { continue };
             let idle_ns = now_ns.saturating_sub(state.traffic.last_arrival_ns);
             if matches!(ended, Ended::Expires { after_ns } if idle_ns >= after_ns)
                 || must_end.is_some_and(|must_end| must_end(&tracked.key.flow))
             {
-                ending.push((position, slot));
+                ending.push((position, slot, stream.index()));
             }
             tracked.read_controls(&mut self.inbox.controls, now_ns);
             // A state is large, so it is kept only where other streams may explain or fill its gaps.
             if tracked.progress.newly_lost() == 0 && !self.inbox.concerns(&tracked.key.flow) {
-                assess(tracked, slot, &mut state);
+                assess(tracked, stream, &mut state);
             } else {
-                with_gaps.push((position, slot, state));
+                with_gaps.push((stream, state));
             }
         }
-        path_change::detect(
-            self.tracked
-                .iter_mut()
-                .map(|(&position, stream)| (position, &stream.key, &mut stream.progress)),
-            table,
-        );
+        let tracked = self.tracked.iter_mut().flatten();
+        path_change::detect(tracked.map(|stream| (&stream.key, &mut stream.progress)), tables);
         self.deliver(
-            &with_gaps.iter().map(|(position, _, state)| (*position, state)).collect(),
+            &with_gaps.iter().map(|(stream, state)| (stream.index(), state)).collect(),
             now_ns,
         );
-        for (position, slot, state) in &mut with_gaps {
-            if let Some(tracked) = self.tracked.get_mut(position) {
-                assess(tracked, slot, state);
+        for (stream, state) in &mut with_gaps {
+            if let Some(tracked) = &mut self.tracked[stream.index()] {
+                assess(tracked, *stream, state);
             }
         }
-        for (position, slot) in ending {
-            table.retire(slot);
-            self.tracked.remove(&position);
+        for (position, slot, index) in ending {
+            tables.streams.retire(slot);
+            self.tracked[index] = None;
             self.retired.push(position);
         }
     }
 
-    /// Hands the notices to the streams whose states are given, by their positions.
-    fn deliver(&mut self, states: &HashMap<u32, &StreamState>, now_ns: u64) {
-        let tracked = self.tracked.iter_mut().filter(|_| !states.is_empty());
-        let members = tracked.filter_map(|(position, Tracked { key, estimator, .. })| {
-            key.encapsulation.is_numbered().then_some(Member {
-                key: *key,
-                state: states.get(position)?,
-                estimator,
-            })
+    /// Hands the notices to the streams whose states are given, by their indexes.
+    fn deliver(&mut self, states: &HashMap<usize, &StreamState>, now_ns: u64) {
+        let members = self.tracked.iter_mut().enumerate().filter_map(|(index, tracked)| {
+            let (state, Tracked { key, estimator, .. }) =
+                (states.get(&index)?, &mut **tracked.as_mut()?);
+            key.encapsulation.is_numbered().then_some(Member { key: *key, state, estimator })
         });
         let mut members: Vec<_> = members.collect();
         members.sort_unstable_by_key(|member| member.key);
@@ -200,68 +193,96 @@ impl StreamReader {
         self.inbox.clear(now_ns);
     }
 
-    fn release_retired(&mut self, table: &StreamTable) {
+    fn release_retired(&mut self, tables: &Tables) {
+        let table = &tables.streams;
         for position in self.retired.drain(..) {
-            if let Some(slot) = table.slot(position) {
-                slot.value.state.try_update(|state| *state = zeroed());
-                slot.value.clock_hz.set(0);
-                slot.value.muted.set(0);
-                slot.value.untold.set(0);
-                slot.value.skipped.set(0);
-                slot.value.path_changed.set(0);
-                slot.value.asked_ns.set(0);
+            if let Some(slot) = table.slot(position)
+                && let Some(stream) = tables.stream_in(slot)
+            {
+                stream.recycle(table, &tables.stream_pool);
                 table.release(position, table.hash(&slot.key()));
             }
         }
     }
 
-    /// The stream's state, unless it has none yet or there is nothing to learn from it.
-    fn take_state(&mut self, position: u32, slot: &StreamSlot, now_ns: u64) -> Option<StreamState> {
-        let version = slot.value.state.version();
+    /// Reads the stream's state, unless it has none yet or there is nothing to learn from it.
+    fn take_state(
+        &mut self,
+        slot: &StreamSlot,
+        stream: StreamRef<'_>,
+        state: &mut StreamState,
+        now_ns: u64,
+    ) -> Option<()> {
+        if self.tracked.len() <= stream.index() {
+            self.tracked.resize_with(stream.index() + 1, || None);
+        }
+        let (tracked, version) = (&mut self.tracked[stream.index()], stream.version());
         // The first reading after the last packet settles its gaps, and a few more show a change of path.
         let is_finished =
             |tracked: &Tracked| tracked.version == version && tracked.progress.has_long_stopped();
-        if self.ended == Ended::Stays && self.tracked.get(&position).is_some_and(is_finished) {
+        if self.ended == Ended::Stays && tracked.as_deref().is_some_and(is_finished) {
             return None;
         }
         // Every skipped packet whose gap the state shows must be in the count, so read that last.
-        let state = slot.value.state.try_read().filter(|state| state.traffic.datagrams != 0)?;
-        let skipped = slot.value.skipped.get();
-        let tracked = self.tracked.entry(position).or_insert_with(|| {
+        if stream.read(state).is_none() {
+            // Its notices are cleared with the others'.
+            let tracked = tracked.as_mut().filter(|it| self.inbox.concerns(&it.key.flow))?;
+            tracked.estimator.untold_ns = Some(now_ns);
+            return None;
+        } else if state.traffic.datagrams == 0 {
+            return None;
+        }
+        let (skipped, untold) = (stream.stream.skipped.get(), stream.stream.untold.get());
+        let tracked = tracked.get_or_insert_with(|| {
             let key = StreamKey::from_table_key(&slot.key());
-            let estimator = StreamEstimator::new(key.encapsulation, &state);
-            Tracked {
+            Box::new(Tracked {
                 key,
-                estimator,
+                estimator: StreamEstimator::new(key.encapsulation, state),
                 assessment: None,
                 progress: Progress::default(),
                 skipped: 0,
                 untold: 0,
                 version,
-            }
+            })
         });
         self.skipped += skipped - tracked.skipped;
         (tracked.version, tracked.skipped) = (version, skipped);
-        let untold = slot.value.untold.get();
         if std::mem::replace(&mut tracked.untold, untold) != untold {
             tracked.estimator.untold_ns = Some(now_ns);
         }
-        tracked.progress.add(&state);
-        Some(state)
+        tracked.progress.add(state);
+        Some(())
     }
 
-    /// Each flow's streams together.
-    pub fn media(&self) -> Vec<(FlowKey, Media)> {
-        let assessed = self
-            .tracked
-            .values()
-            .filter_map(|stream| Some((&stream.key, stream.assessment.as_ref()?)));
+    /// Each flow's streams together, by the order that `rank` gives their flows. A flow without a
+    /// rank is left out.
+    pub fn media<R: Copy + Ord>(
+        &self,
+        rank: impl Fn(&FlowKey) -> Option<R>,
+    ) -> impl ExactSizeIterator<Item = (R, Media)> {
+        let assessed = self.tracked.iter().flatten().filter_map(|stream| {
+            let assessment = stream.assessment.as_ref()?;
+            Some((rank(&stream.key.flow)?, stream.key.encapsulation, assessment))
+        });
         let mut streams: Vec<_> = assessed.collect();
-        streams.sort_unstable_by_key(|&(key, _)| key);
-        let combine = |flow: &[(&StreamKey, &Assessment)]| {
-            let assessments: Vec<_> = flow.iter().map(|&(_, assessment)| assessment).collect();
-            (flow[0].0.flow, super::combine(&assessments))
-        };
-        streams.chunk_by(|one, other| one.0.flow == other.0.flow).map(combine).collect()
+        streams.sort_unstable_by_key(|&(rank, encapsulation, _)| (rank, encapsulation));
+        let flows = streams.chunk_by(|one, other| one.0 == other.0);
+        let flows: Vec<_> = flows.map(|flow| (flow[0].0, flow.len())).collect();
+        let assessments: Vec<_> = streams.into_iter().map(|(.., it)| it).collect();
+        let mut end = 0;
+        flows.into_iter().map(move |(rank, len)| {
+            end += len;
+            (rank, super::combine(&assessments[end - len..end]))
+        })
     }
+}
+
+/// With their positions in the table. In the pool's order, their memory is read ahead.
+fn live_streams(tables: &Tables) -> Vec<(u32, &StreamSlot, StreamRef<'_>)> {
+    let live = tables.streams.entries().filter(|(_, slot)| slot.is_live());
+    let mut streams: Vec<_> = live
+        .filter_map(|(position, slot)| Some((position, slot, tables.stream_in(slot)?)))
+        .collect();
+    streams.sort_by_cached_key(|(.., stream)| stream.index());
+    streams
 }

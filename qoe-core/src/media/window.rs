@@ -8,7 +8,8 @@ use qoe_common::media::rtp::flags;
 use qoe_common::media::sequence::SequenceCounts;
 use qoe_common::shared::zeroed;
 
-use super::{Gaps, Sliding};
+use super::Gaps;
+use super::rises::{COUNTERS, Rises};
 
 /// A stream that has sent nothing for this long has no score.
 pub const SILENCE_NS: u64 = 5 * SECOND_NS;
@@ -67,19 +68,71 @@ impl Sample {
     fn origin(arrival_ns: u64) -> Self {
         Self { arrival_ns, ..Self::of(&zeroed(), 0, 0) }
     }
+
+    fn counters(mut self) -> [u64; COUNTERS] {
+        let mut counters = [0; COUNTERS];
+        let mut places = counters.iter_mut();
+        self.for_each_counter(|counter| places.next().into_iter().for_each(|it| *it = *counter));
+        counters
+    }
+
+    /// Visits every counter, always in the same order.
+    #[inline]
+    fn for_each_counter(&mut self, mut visit: impl FnMut(&mut u64)) {
+        let Self { sequence, transport, cadence, .. } = self;
+        let mut ticks = cadence.ticks.cast_unsigned();
+        let counters: [&mut u64; COUNTERS] = [
+            &mut self.arrival_ns,
+            &mut self.datagrams,
+            &mut self.payload_bytes,
+            &mut self.skipped,
+            &mut self.not_h264,
+            &mut self.not_h265,
+            &mut self.markers,
+            &mut self.late_packets,
+            &mut cadence.frames,
+            &mut ticks,
+            &mut cadence.elapsed_ns,
+            &mut sequence.expected,
+            &mut sequence.lost,
+            &mut sequence.bursts,
+            &mut sequence.reordered,
+            &mut sequence.duplicates,
+            &mut sequence.strays,
+            &mut sequence.restarts,
+            &mut transport.datagrams,
+            &mut transport.unread_datagrams,
+            &mut transport.datagrams_after_gaps,
+            &mut transport.datagrams_after_source_gaps,
+            &mut transport.duplicate_datagrams,
+            &mut transport.packets,
+            &mut transport.null_packets,
+            &mut transport.scrambled_packets,
+            &mut transport.checked_packets,
+            &mut transport.continuity_errors,
+            &mut transport.lost_packets,
+            &mut transport.source_lost_packets,
+            &mut transport.errored_packets,
+            &mut transport.unfollowed_packets,
+        ];
+        counters.into_iter().for_each(&mut visit);
+        cadence.ticks = ticks.cast_signed();
+    }
 }
 
 /// Samples are timed by their last packet, not by the snapshot, so a late snapshot or the end of
 /// the stream does not dilute a rate.
 pub struct Window {
-    /// The sample at the start of each interval.
-    earlier: Sliding<Sample>,
+    oldest: Sample,
     newest: Sample,
+    /// What lies between the two.
+    rises: Rises,
 }
 
 impl Window {
     pub fn new(first_arrival_ns: u64) -> Self {
-        Self { earlier: Sliding::default(), newest: Sample::origin(first_arrival_ns) }
+        let origin = Sample::origin(first_arrival_ns);
+        Self { oldest: origin, newest: origin, rises: Rises::default() }
     }
 
     pub fn add(&mut self, state: &StreamState, skipped: u64, now_ns: u64) {
@@ -87,11 +140,24 @@ impl Window {
         let gap_ns = sample.arrival_ns.saturating_sub(self.newest.arrival_ns);
         if gap_ns > SILENCE_NS && self.newest.datagrams != 0 && !self.is_outage(&sample, gap_ns) {
             // The sender paused. After an outage the window keeps the gap, and with it the loss.
-            self.earlier.clear();
+            self.rises.clear();
         } else if sample.datagrams != self.newest.datagrams {
-            self.earlier.push(sample.arrival_ns, self.newest);
+            self.add_interval(self.newest.counters(), sample);
+        } else if let Some(start) = self.rises.pop_newest(self.newest.counters()) {
+            // Gaps settle without a packet.
+            self.add_interval(start, sample);
         }
         self.newest = sample;
+        if self.rises.is_empty() {
+            self.oldest = sample;
+        }
+    }
+
+    fn add_interval(&mut self, start: [u64; COUNTERS], end: Sample) {
+        let mut oldest = self.oldest.counters();
+        self.rises.push(end.arrival_ns, [&start, &end.counters()], &mut oldest);
+        let mut oldest = oldest.into_iter();
+        self.oldest.for_each_counter(|counter| *counter = oldest.next().unwrap_or(0));
     }
 
     /// Whether loss explains the gap before `sample`. A lossy stream loses some after a pause too.
@@ -107,22 +173,18 @@ impl Window {
         &self.newest
     }
 
-    fn oldest(&self) -> &Sample {
-        self.earlier.items().next_back().unwrap_or(&self.newest)
-    }
-
     pub fn duration_ns(&self) -> u64 {
         self.change(|sample| sample.arrival_ns)
     }
 
     /// How much a counter rose. Late packets can take back losses from before the window.
     pub fn change(&self, counter: impl Fn(&Sample) -> u64) -> u64 {
-        counter(&self.newest).saturating_sub(counter(self.oldest()))
+        counter(&self.newest).saturating_sub(counter(&self.oldest))
     }
 
     /// The runs of lost packets.
     pub fn bursts(&self) -> u64 {
-        self.newest.gaps().bursts_since(self.oldest().gaps())
+        self.newest.gaps().bursts_since(self.oldest.gaps())
     }
 
     /// A counter's rise for each datagram; zero where there are none.
@@ -132,6 +194,6 @@ impl Window {
 
     /// How far the timestamps moved on.
     pub fn ticks(&self) -> u64 {
-        (self.newest.cadence.ticks - self.oldest().cadence.ticks).try_into().unwrap_or(0)
+        (self.newest.cadence.ticks - self.oldest.cadence.ticks).try_into().unwrap_or(0)
     }
 }

@@ -88,7 +88,7 @@ impl Local<'_> {
         encapsulation: Encapsulation,
         now_ns: u64,
     ) -> Option<SequenceReading> {
-        let (state, skipped) = self.tables.stream(flow, encapsulation)?;
+        let (state, skipped) = self.tables.read_stream(flow, encapsulation)?;
         let sample = Sample::of(&state, skipped, now_ns);
         let Sample { sequence, transport, datagrams, .. } = sample;
         if encapsulation.is_numbered() {
@@ -109,7 +109,7 @@ impl Local<'_> {
     }
 
     fn anchors(&self, flow: &FlowKey, now_ns: u64) -> Option<AnchorReading> {
-        let (state, skipped) = self.tables.stream(flow, Encapsulation::Datagrams)?;
+        let (state, skipped) = self.tables.read_stream(flow, Encapsulation::Datagrams)?;
         Some(AnchorReading::of(&state.anchors, state.traffic.datagrams + skipped, now_ns))
     }
 }

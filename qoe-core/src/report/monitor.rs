@@ -56,14 +56,17 @@ impl Monitor {
     pub fn report(&mut self, tables: &Tables, now_ns: u64, must_end: MustEnd<'_>) -> Report {
         let counts = self.flows.read(tables, now_ns, must_end);
         tables.adapt_batching();
-        let entry = |(key, value): (FlowKey, _)| {
+        let place = |key: &FlowKey| {
             let key = key.to_table_key();
             let mut positions = tables.flows.matching_slots(key, tables.flows.hash(&key));
             let (index, flow) = positions.find_map(|position| counts.flow_at(position))?;
-            Some(Entry { index, position: flow.position, value })
+            Some((flow.position, index))
         };
+        let media = self.streams.media(place);
         Report {
-            media: self.streams.media().into_iter().filter_map(entry).collect(),
+            media: media
+                .map(|((position, index), value)| Entry { index, position, value })
+                .collect(),
             counts,
             flow_table: tables.flows.usage(),
             stream_table: tables.streams.usage(),

@@ -101,15 +101,15 @@ impl Overview {
         let routed = self.routed(flow);
         let qoe = media.map_or(Err(otherwise), |media| best_qoe(media, routed));
         let limits = media.map(|media| media.limits).unwrap_or_default();
-        let connection = self.viewing.connection(&flow.key);
+        let connection = self.viewing.connections.get(&flow.key).unwrap_or_default();
         Flow {
             interface: report.interface_name(point),
             direction: direction_name(point.direction),
             tuple,
             translated: report.translations.get(flow).map(|nat| nat.other_side(&tuple)),
             route: routed.map(|routed| &*routed.route),
-            server_name: connection.and_then(|connection| connection.server_name.as_ref()),
-            tcp: connection.and_then(|connection| connection.tcp),
+            server_name: connection.server_name,
+            tcp: connection.tcp,
             count: flow.count,
             rtp: media.map(|media| best_rtp(media, routed)).unwrap_or_default(),
             srt: media.and_then(|media| media.srt.as_ref()),

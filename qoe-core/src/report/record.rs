@@ -22,7 +22,7 @@ pub struct Flow<'a> {
     #[serde(flatten)]
     pub count: Count,
     pub route: Option<&'a str>,
-    pub server_name: Option<&'a ServerName>,
+    pub server_name: Option<ServerName>,
     pub tcp: Option<Tcp>,
     pub rtp: Cow<'a, [Rtp]>,
     pub srt: Option<&'a Srt>,

@@ -54,7 +54,7 @@ impl NewFlows {
         let Some((state, _)) = nat
             .local
             .tables
-            .stream(&key.flow, key.encapsulation)
+            .read_stream(&key.flow, key.encapsulation)
             .filter(|_| self.waiting.len() < MAX_WAITING)
         else {
             return;
@@ -118,7 +118,7 @@ impl NewFlows {
         let (method, tables) = (planner.policy().first_stage_bitrate, nat.local.tables);
         let streams: Vec<_> = self
             .streams_of(flow)
-            .filter_map(|key| Some((key, tables.stream(&key.flow, key.encapsulation)?.0)))
+            .filter_map(|key| Some((key, tables.read_stream(&key.flow, key.encapsulation)?.0)))
             .collect();
         let is_old_enough = |state: &StreamState| {
             now_ns + REVISION_NS >= state.traffic.first_arrival_ns + first_stage::AGE_NS

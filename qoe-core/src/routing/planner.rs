@@ -299,9 +299,9 @@ impl Planner {
         self.revise_preferences(now_ns);
         self.on_trial = self.plans.values().fold(0, |all, plan| all | plan.route_on_trial());
 
-        for flow in self.plans.keys().copied().collect::<Vec<_>>() {
-            self.review(flow, local.get(&flow), now_ns);
-        }
+        let mut plans = std::mem::take(&mut self.plans);
+        plans.retain(|flow, plan| self.review(*flow, plan, local.get(flow), now_ns));
+        self.plans = plans;
         let mut found: Vec<_> = local
             .iter()
             .filter(|(flow, seen)| seen.rate_bps > 0.0 && self.may_assign(flow, seen))
@@ -351,8 +351,14 @@ impl Planner {
         }
     }
 
-    fn review(&mut self, flow: FlowId, seen: Option<&LocalFlow>, now_ns: u64) {
-        let Some(mut plan) = self.plans.remove(&flow) else { return };
+    /// False if the flow's hint is withdrawn.
+    fn review(
+        &mut self,
+        flow: FlowId,
+        plan: &mut Plan,
+        seen: Option<&LocalFlow>,
+        now_ns: u64,
+    ) -> bool {
         self.network.cancel(plan.reservation);
         let is_bulk = matches!(plan.class, FlowClass::Bulk);
         let least_bps = if is_bulk { self.policy.large_flow.0 / 10.0 } else { 0.0 };
@@ -373,7 +379,7 @@ impl Planner {
         let upstream_loss = seen.and_then(|seen| seen.upstream_loss);
         plan.score(&self.network, &self.media.model, upstream_loss, now_ns);
 
-        let options = self.routes().options(&flow, &plan, Some(plan.reservation.route));
+        let options = self.routes().options(&flow, plan, Some(plan.reservation.route));
         let review = Review {
             network: &self.network,
             model: &self.media.model,
@@ -383,32 +389,31 @@ impl Planner {
             needs_backup: self.routes().needs_backup(&flow),
             on_trial: self.on_trial,
         };
-        plan.other_route = review.other_route(&plan);
-        if let Some(Rerouted { reason, lesson }) = review.reroute(&mut plan, now_ns) {
+        plan.other_route = review.other_route(plan);
+        if let Some(Rerouted { reason, lesson }) = review.reroute(plan, now_ns) {
             if let Some((left, seen)) = lesson {
                 self.network.note_end_to_end(left, seen);
             }
             self.on_trial |= plan.route_on_trial();
-            self.advise(&flow, &mut plan, 2, &options, Reason::Change(reason), now_ns);
+            self.advise(&flow, plan, 2, &options, Reason::Change(reason), now_ns);
         } else if now_ns - plan.hinted_ns >= self.policy.hint_ttl.as_ns() / 3
             && plan.active_ns == now_ns
         {
             let stage = if plan.class.is_scored() { 2 } else { 1 };
-            self.advise(&flow, &mut plan, stage, &options, Reason::Renewal, now_ns);
+            self.advise(&flow, plan, stage, &options, Reason::Renewal, now_ns);
         }
         let has_ended = now_ns - plan.active_ns > SILENCE_NS - SECOND_NS / 2;
-        self.network.reserve(plan.reservation);
-        self.plans.insert(flow, plan);
         if has_ended {
-            self.withdraw(
-                &flow,
-                if is_bulk {
-                    "the flow has ended or is no longer large"
-                } else {
-                    "the flow has ended"
-                },
-            );
+            let reason = if is_bulk {
+                "the flow has ended or is no longer large"
+            } else {
+                "the flow has ended"
+            };
+            self.advise_withdrawal(&flow, plan, reason);
+        } else {
+            self.network.reserve(plan.reservation);
         }
+        !has_ended
     }
 
     fn narrow(&self, flow: &FlowId, constraint: Constraint) -> Constraint {
@@ -462,6 +467,10 @@ impl Planner {
     fn withdraw(&mut self, flow: &FlowId, reason: &str) {
         let Some(plan) = self.plans.remove(flow) else { return };
         self.network.cancel(plan.reservation);
+        self.advise_withdrawal(flow, &plan, reason);
+    }
+
+    fn advise_withdrawal(&mut self, flow: &FlowId, plan: &Plan, reason: &str) {
         self.advice.push(Advice {
             action: Action::Withdraw,
             stage: match plan.class {

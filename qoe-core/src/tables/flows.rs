@@ -385,11 +385,12 @@ mod tests {
     fn a_no_batch_mark_holds_back_batching_only_while_its_flow_lives() {
         let Bench { table, mut reader } = bench(8);
         let (key, slot) = (FlowKey::ipv4(POINT, 1), insert(&table, 1).unwrap());
-        let no_batch = table.batch_control[0].no_batch(table.flows.hash(&key.to_table_key()));
+        let is_marked =
+            || table.batch_control[0].may_be_marked(table.flows.hash(&key.to_table_key()));
         (0..2).for_each(|_| table.ask_for_anchors(&key, slot, 0));
-        assert_eq!(no_batch.get(), 1);
+        assert!(is_marked());
         (1..=3).for_each(|step| drop(read(&mut reader, &table, step * TIMEOUT)));
-        assert_eq!(no_batch.get(), 0);
+        assert!(!is_marked());
     }
 
     #[test]

@@ -13,8 +13,8 @@ use qoe_common::batch::BatchControl;
 use qoe_common::connection::HTTPS_PORT;
 use qoe_common::count::{FlowCounters, FlowSlot, mark_no_batch};
 use qoe_common::key::{Encapsulation, FlowKey, StreamKey};
-use qoe_common::media::{Stream, StreamState, marks};
-use qoe_common::shared::{Plain, Word64};
+use qoe_common::media::{Stream, StreamEntry, StreamRef, StreamSlot, StreamState, marks};
+use qoe_common::shared::{Plain, Word64, zeroed};
 use qoe_common::table::{Key, Reader, Seed, Shape, Slot, Table};
 
 use crate::flow::Rules;
@@ -32,7 +32,8 @@ pub type MustEnd<'a> = Option<&'a dyn Fn(&FlowKey) -> bool>;
 
 pub struct Tables {
     pub flows: MappedTable<5, FlowCounters>,
-    pub streams: MappedTable<6, Stream>,
+    pub streams: MappedTable<6, StreamEntry>,
+    pub stream_pool: Region<Stream>,
     pub batch_control: Region<BatchControl>,
 }
 
@@ -46,6 +47,10 @@ impl Tables {
         positions.all(|other| other == position).then_some((position, self.flows.slot(position)?))
     }
 
+    pub fn prefetch_flow(&self, flow: &FlowKey) {
+        self.flows.touch(self.flows.home(self.flows.hash(&flow.to_table_key())));
+    }
+
     pub fn has_flow(&self, flow: &FlowKey) -> bool {
         let key = flow.to_table_key();
         self.flows.find(&key, self.flows.hash(&key)).is_some()
@@ -56,15 +61,21 @@ impl Tables {
         flow.answer(!self.has_flow(&flow.opposite()) && self.has_flow(&flow.answer(true)))
     }
 
+    /// [`Self::flow`] for [`Self::answer_to`], mostly with one search.
+    pub fn answering_flow(&self, flow: &FlowKey) -> Option<(u32, &FlowSlot)> {
+        self.flow(&flow.opposite()).or_else(|| self.flow(&self.answer_to(flow)))
+    }
+
     /// Keeps a client's requests coming, and starts or stops the timing of its connection. A flow
     /// that was idle has lost its marks, so this is repeated.
     pub fn follow_connection(&self, from_client: &FlowKey, is_timed: bool) {
         let is_https = matches!(from_client.ports(), Some((_, HTTPS_PORT)));
-        for (flow, is_client) in [(*from_client, !is_https), (self.answer_to(from_client), false)] {
-            let Some((_, slot)) = self.flow(&flow) else { continue };
+        let answer = self.answering_flow(from_client);
+        for (found, is_client) in [(self.flow(from_client), !is_https), (answer, false)] {
+            let Some((_, slot)) = found else { continue };
             for (mark, is_wanted) in [(marks::CLIENT, is_client), (marks::TIMED, is_timed)] {
                 if is_wanted && slot.marks() & mark == 0 {
-                    let hash = self.flows.hash(&flow.to_table_key());
+                    let hash = self.flows.hash(&slot.key());
                     mark_no_batch(slot, mark, self.batch_control.first(), hash);
                 }
             }
@@ -90,12 +101,10 @@ impl Tables {
 
     /// Takes `NO_BATCH` marks off a flow, whose packets may then wait in batches again.
     pub fn unmark(&self, slot: &FlowSlot, marks: u32) {
-        for mark in [marks::MPEGTS, marks::ANCHORED, marks::CLIENT, marks::TIMED, marks::SRT] {
-            if slot.unmark(mark & marks) {
-                self.batch_control[0]
-                    .no_batch(self.flows.hash(&slot.key()))
-                    .add(1u32.wrapping_neg());
-            }
+        let each =
+            (0..u32::BITS).map(|bit| 1 << bit).filter(|mark| mark & marks & slot.marks() != 0);
+        for _ in each.filter(|&mark| slot.unmark(mark)) {
+            self.batch_control[0].remove_mark(self.flows.hash(&slot.key()));
         }
     }
 
@@ -107,27 +116,39 @@ impl Tables {
             self.batch_control.first(),
             self.flows.hash(&flow.to_table_key()),
         );
-        let key = StreamKey::table_key(flow, Encapsulation::Datagrams);
-        if let Some(stream) = self.streams.find(&key, self.streams.hash(&key)) {
-            stream.value.asked_ns.set(now_ns);
+        if let Some(found) = self.stream(flow, Encapsulation::Datagrams) {
+            found.stream.asked_ns.set(now_ns);
         }
     }
 
+    pub fn stream(&self, flow: &FlowKey, encapsulation: Encapsulation) -> Option<StreamRef<'_>> {
+        let key = StreamKey::table_key(flow, encapsulation);
+        self.stream_in(self.streams.find(&key, self.streams.hash(&key))?)
+    }
+
+    pub fn stream_in<'a>(&'a self, slot: &'a StreamSlot) -> Option<StreamRef<'a>> {
+        StreamRef::in_pool(slot, &self.stream_pool)
+    }
+
     /// A stream's state as it is now, and its skipped packets.
-    pub fn stream(
+    pub fn read_stream(
         &self,
         flow: &FlowKey,
         encapsulation: Encapsulation,
     ) -> Option<(StreamState, u64)> {
-        let key = StreamKey::table_key(flow, encapsulation);
-        let stream = &self.streams.find(&key, self.streams.hash(&key))?.value;
-        Some((stream.state.try_read()?, stream.skipped.get()))
+        let (found, mut state) = (self.stream(flow, encapsulation)?, zeroed());
+        match encapsulation {
+            Encapsulation::Datagrams => found.read_whole(&mut state)?,
+            _ => found.read(&mut state)?,
+        }
+        Some((state, found.stream.skipped.get()))
     }
 
     pub fn anonymous(max_flows: u32, max_streams: u32, seed: Seed) -> io::Result<Self> {
         Ok(Self {
-            flows: MappedTable::anonymous(max_flows, seed)?,
-            streams: MappedTable::anonymous(max_streams, seed)?,
+            flows: MappedTable::anonymous(Shape::for_capacity(max_flows), seed)?,
+            streams: MappedTable::anonymous(Shape::sparse(max_streams), seed)?,
+            stream_pool: Region::anonymous(max_streams)?,
             batch_control: Region::anonymous(1)?,
         })
     }
@@ -141,8 +162,7 @@ pub struct MappedTable<const N: usize, V> {
 }
 
 impl<const N: usize, V: Plain + Sync> MappedTable<N, V> {
-    fn anonymous(capacity: u32, seed: Seed) -> io::Result<Self> {
-        let shape = Shape::for_capacity(capacity);
+    fn anonymous(shape: Shape, seed: Seed) -> io::Result<Self> {
         Ok(Self {
             shape,
             seed,

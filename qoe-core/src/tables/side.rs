@@ -36,7 +36,9 @@ impl<T> SideTable<T> {
 impl<T> FromIterator<Entry<T>> for SideTable<T> {
     fn from_iter<I: IntoIterator<Item = Entry<T>>>(entries: I) -> Self {
         let mut entries = Vec::from_iter(entries);
-        entries.sort_by_cached_key(|entry| entry.position);
+        if !entries.is_sorted_by_key(|entry| entry.position) {
+            entries.sort_by_cached_key(|entry| entry.position);
+        }
         Self(entries)
     }
 }

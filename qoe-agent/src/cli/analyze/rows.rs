@@ -177,8 +177,8 @@ pub fn csv_row(flow: &Flow<'_>) -> [String; 39] {
     ]
 }
 
-fn server_name<'a>(flow: &Flow<'a>) -> Option<&'a str> {
-    flow.server_name.map(ServerName::as_str)
+fn server_name<'a>(flow: &'a Flow<'_>) -> Option<&'a str> {
+    flow.server_name.as_ref().map(ServerName::as_str)
 }
 
 fn repaired(flow: &Flow<'_>) -> Option<u64> {

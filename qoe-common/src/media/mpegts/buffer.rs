@@ -48,7 +48,7 @@ impl VirtualBuffer {
     }
 
     #[inline(always)]
-    pub(super) const fn last_arrival_ns(&self) -> u64 {
+    pub(in crate::media) const fn last_arrival_ns(&self) -> u64 {
         self.last_arrival_ns
     }
 

@@ -58,10 +58,18 @@ plain_struct! {
     }
 }
 
+/// A PID's search starts with the PID as `hash`.
+#[inline(always)]
+const fn next_slot(hash: &mut u32) -> usize {
+    *hash = hash.wrapping_add(1).wrapping_mul(0x9e37_79b1);
+    // The verifier follows the bounds of a product, but not those of a remainder.
+    ((*hash >> 16) as usize * SLOTS) >> 16
+}
+
 impl Continuity {
     #[inline(always)]
     pub(super) const fn forget(&mut self) {
-        self.used = SlotSet::EMPTY;
+        (self.used, self.uninterrupted) = (SlotSet::EMPTY, SlotSet::EMPTY);
     }
 
     /// Notes that a datagram is missing, which explains the next gap in every PID.
@@ -70,14 +78,19 @@ impl Continuity {
         self.uninterrupted = SlotSet::EMPTY;
     }
 
+    /// Reads from each cache line that the PID is likely to need.
+    #[inline(always)]
+    pub(super) const fn touch(&self, mut pid: u32) -> u64 {
+        let slot = next_slot(&mut pid);
+        self.used.words[0] | self.pids[slot] as u64 | self.counters[slot] as u64
+    }
+
     /// The slot that holds the PID, or else a free one for it.
     #[inline(always)]
     fn slot(&self, pid: u16) -> Option<usize> {
         let mut hash = u32::from(pid);
         for _ in 0..MAX_PROBES {
-            hash = hash.wrapping_add(1).wrapping_mul(0x9e37_79b1);
-            // The verifier follows the bounds of a product, but not those of a remainder.
-            let slot = ((hash >> 16) as usize * SLOTS) >> 16;
+            let slot = next_slot(&mut hash);
             if !self.used.contains(slot) || self.pids[slot] == pid {
                 return Some(slot);
             }
@@ -90,6 +103,20 @@ impl Continuity {
     pub(super) fn is_next(&self, header: Header) -> Option<bool> {
         let slot = self.slot(header.pid() as u16).filter(|&slot| self.used.contains(slot))?;
         Some((header.counter() as u8).wrapping_sub(self.counters[slot]) & COUNTER == 1)
+    }
+
+    /// [`Self::check`] for a usual packet that follows the last of its PID, where that has the first
+    /// slot of its search. False for any other, and then nothing has changed.
+    #[inline(always)]
+    pub(super) const fn take_next(&mut self, header: Header) -> bool {
+        let (slot, counter) = (next_slot(&mut header.pid()), header.counter() as u8);
+        let is_next = self.pids[slot] == header.pid() as u16
+            && counter.wrapping_sub(self.counters[slot]) & COUNTER == 1
+            && self.uninterrupted.contains(slot);
+        if is_next {
+            self.counters[slot] = counter;
+        }
+        is_next
     }
 
     #[inline(always)]

@@ -3,7 +3,7 @@
 use super::duplicates::{UNCOPIED, Verdict};
 use super::{Header, TransportStream, is_readable};
 use crate::frame::{Frame, Span};
-use crate::host::Host;
+use crate::host::{Cheapest, Host};
 use crate::media::StreamState;
 use crate::table::remix;
 
@@ -19,7 +19,8 @@ pub fn is_duplicate(host: &impl Host, state: &mut StreamState, datagram: Span) -
     let stream = &mut state.mpegts;
     // Finding the datagram's packets moves the stream's position, which a duplicate must not.
     let (remainder, cut_header_len) = (stream.remainder, stream.cut_header_len);
-    let is_read = is_readable(&host.frame(), datagram) && host.synchronise(stream, datagram);
+    let is_read = stream.is_in_step(&host.head(), datagram)
+        || is_readable(&host.frame(), datagram) && host.synchronise(stream, datagram);
     let is_in_step = stream.remainder == remainder;
     let has_fingerprint = is_read && host.take_fingerprint(stream, datagram);
     (stream.remainder, stream.cut_header_len) = (remainder, cut_header_len);
@@ -32,7 +33,20 @@ pub fn is_duplicate(host: &impl Host, state: &mut StreamState, datagram: Span) -
         // The packet before the first whole one is still to be checked.
         _ => Some(true),
     };
-    host.find_fingerprint(state);
+    judge(host, state, datagram.len(), is_next)
+}
+
+/// Goes on from the fingerprint. `is_next` is whether the datagram's first counter is in order.
+#[inline(always)]
+pub(super) fn judge(
+    host: &impl Host,
+    state: &mut StreamState,
+    len: u32,
+    is_next: Option<bool>,
+) -> bool {
+    if state.mpegts.duplicates.may_have_seen() {
+        host.find_fingerprint(state);
+    }
     let stream = &mut state.mpegts;
     let verdict = stream.duplicates.judge(state.anchors.as_fingerprints(), is_next);
     if matches!(verdict, Verdict::NewAfterDuplicate | Verdict::FirstDuplicate) {
@@ -49,7 +63,7 @@ pub fn is_duplicate(host: &impl Host, state: &mut StreamState, datagram: Span) -
     }
     let is_new = matches!(verdict, Verdict::New | Verdict::NewAfterDuplicate);
     if is_new {
-        stream.newest_len = datagram.len();
+        stream.newest_len = len;
     }
     !is_new
 }
@@ -58,15 +72,25 @@ pub fn is_duplicate(host: &impl Host, state: &mut StreamState, datagram: Span) -
 /// no packet whose counter moves: such a datagram does no harm when it comes again.
 #[inline(always)]
 pub fn take_fingerprint(host: &impl Host, stream: &mut TransportStream, datagram: Span) -> bool {
-    let frame = host.frame();
+    take_from(&Cheapest(host), stream, datagram, stream.remainder, stream.packet_len)
+}
+
+#[inline(always)]
+pub(super) fn take_from(
+    frame: &impl Frame,
+    stream: &mut TransportStream,
+    datagram: Span,
+    mut offset: u32,
+    packet_len: u32,
+) -> bool {
     let Some(end) = frame.read::<u64>(datagram.end.wrapping_sub(8)) else { return false };
-    let mut hash = remix(end) ^ u64::from(datagram.len()) << 32 ^ u64::from(stream.remainder);
+    let mut hash = remix(end) ^ u64::from(datagram.len()) << 32 ^ u64::from(offset);
     stream.first_header = 0;
     for _ in 0..SAMPLED_PACKETS {
-        if stream.remainder.wrapping_add(size_of::<PacketStart>() as u32) > datagram.len() {
+        if offset.wrapping_add(size_of::<PacketStart>() as u32) > datagram.len() {
             break;
         }
-        let Some(words) = frame.read::<PacketStart>(datagram.skip(stream.remainder).start) else {
+        let Some(words) = frame.read::<PacketStart>(datagram.skip(offset).start) else {
             return false;
         };
         let header = Header(u64::from_be(words[0]) >> 16);
@@ -74,11 +98,12 @@ pub fn take_fingerprint(host: &impl Host, stream: &mut TransportStream, datagram
             stream.first_header = header.0;
             stream.duplicates.is_filler = (words[2] == words[2].rotate_left(8)).into();
         }
-        hash = words.into_iter().fold(hash, |hash, word| remix(hash ^ word));
-        stream.remainder += stream.packet_len;
+        // Only one of the multiplications waits for the packet before.
+        hash = remix(hash ^ words[0]) ^ remix(words[1] ^ remix(words[2]));
+        offset = offset.wrapping_add(packet_len);
     }
     // Zero stands for an empty place in the history.
-    stream.duplicates.fingerprint = (remix(hash) >> 32) as u32 | UNCOPIED | 1;
+    stream.duplicates.set_fingerprint((remix(hash) >> 32) as u32 | UNCOPIED | 1);
     stream.duplicates.set_pid(Header(stream.first_header).pid());
     stream.first_header != 0
 }

@@ -15,6 +15,9 @@ pub type Fingerprints = [u32; HISTORY];
 /// A bit of each fingerprint, which is cleared in the history when a duplicate has come.
 pub(super) const UNCOPIED: u32 = 2;
 
+/// With four bits for each fingerprint, about one new datagram in 200 is searched for.
+const FILTER_WORDS: usize = 32;
+
 /// That of one PID in datagrams of seven packets.
 const USUAL_PERIOD: u64 = 16;
 /// A period is forgotten when it has not shown for so many datagrams.
@@ -53,7 +56,7 @@ plain_struct! {
         /// The distance of the newest datagram's match, if its counter was in order all the same.
         unexplained: u64,
         /// What [`Self::search`] looks for, and the distance that it found; zero for none.
-        pub(super) fingerprint: u32,
+        fingerprint: u32,
         distance: u32,
         /// Set if the payload of that datagram starts with one byte over and over.
         pub(super) is_filler: u32,
@@ -63,6 +66,9 @@ plain_struct! {
         longest_lag: u8,
         /// How many duplicates there have been, up to 255.
         found: u8,
+        /// Two Bloom filters, which spare most datagrams the search. Each takes the fingerprints of
+        /// every other round through the history.
+        filters: [[u64; 2]; FILTER_WORDS],
     }
 }
 
@@ -73,8 +79,36 @@ impl Duplicates {
     }
 
     #[inline(always)]
+    pub(super) const fn set_fingerprint(&mut self, fingerprint: u32) {
+        (self.fingerprint, self.distance) = (fingerprint, 0);
+    }
+
+    /// Reads from each cache line of the filters.
+    #[inline(always)]
+    pub(super) fn touch(&self) -> u64 {
+        (0..FILTER_WORDS / 4).fold(self.newest, |all, line| all | self.filters[4 * line][0])
+    }
+
+    /// The fingerprint's word in each filter, and its bits there.
+    #[inline(always)]
+    const fn filter_bits(&self) -> (usize, u64) {
+        let bits = self.fingerprint;
+        let mask = 1 << (bits >> 2 & 63)
+            | 1 << (bits >> 8 & 63)
+            | 1 << (bits >> 14 & 63)
+            | 1 << (bits >> 20 & 63);
+        ((bits >> 26) as usize % FILTER_WORDS, mask)
+    }
+
+    /// False only if [`Self::search`] would find nothing.
+    #[inline(always)]
+    pub(super) const fn may_have_seen(&self) -> bool {
+        let (word, mask) = self.filter_bits();
+        self.filters[word][0] & mask == mask || self.filters[word][1] & mask == mask
+    }
+
+    #[inline(always)]
     pub(super) fn search(&mut self, history: &Fingerprints) {
-        self.distance = 0;
         for back in 0..HISTORY {
             let held = history[(self.newest as usize).wrapping_sub(back) % HISTORY];
             if held | UNCOPIED == self.fingerprint {
@@ -161,6 +195,11 @@ impl Duplicates {
     fn add(&mut self, history: &mut Fingerprints, is_next: Option<bool>) -> Verdict {
         self.newest += 1;
         history[self.newest as usize % HISTORY] = self.fingerprint;
+        let (filter, (word, mask)) = (self.newest as usize / HISTORY % 2, self.filter_bits());
+        if (self.newest as usize).is_multiple_of(HISTORY) {
+            self.filters.iter_mut().for_each(|pair| pair[filter] = 0);
+        }
+        self.filters[word][filter] |= mask;
         let unexplained = self.unexplained;
         self.unexplained = if is_next == Some(true) { self.distance.into() } else { 0 };
         let pid_hash = core::mem::replace(&mut self.newest_pid_hash, self.pid_hash);

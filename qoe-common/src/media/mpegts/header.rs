@@ -46,9 +46,17 @@ impl Header {
         self.bits(24, 13)
     }
 
+    /// One if it is scrambled, and otherwise zero.
     #[inline(always)]
-    pub(super) const fn is_scrambled(self) -> bool {
-        self.bits(22, 2) != 0
+    pub(super) const fn scrambled_count(self) -> u32 {
+        (self.bits(22, 2) + 3) / 4
+    }
+
+    /// It is intact, has a payload and announces no discontinuity.
+    #[inline(always)]
+    pub(super) const fn is_usual(self) -> bool {
+        (self.0 >> 16) as u32 & 0xff80_0010 == (SYNC_BYTE as u32) << 24 | 0x10
+            && (self.bits(21, 1) == 0 || !self.announces_discontinuity())
     }
 
     #[inline(always)]

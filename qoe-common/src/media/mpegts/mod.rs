@@ -10,15 +10,16 @@ mod duplicates;
 mod header;
 mod pes;
 mod sync;
+pub mod whole;
 
 pub use buffer::VirtualBuffer;
 pub(super) use duplicates::Fingerprints;
 pub(super) use header::continues;
 pub use pes::Content;
-pub(super) use sync::{is_whole_packets, leading_sync_bytes};
+pub(super) use sync::{is_whole_packets, leading_sync_bytes, may_start_with_packets};
 
 use crate::frame::{Frame, Span};
-use crate::host::Host;
+use crate::host::{Cheapest, Host};
 use crate::shared::plain_struct;
 use continuity::{Continuity, Verdict};
 use duplicates::Duplicates;
@@ -38,6 +39,8 @@ const UNFOLLOWED_BEFORE_RESET: u64 = 1 << 14;
 const HEADER_LEN: u32 = 6;
 /// After so many datagrams in a row without sync, only one that starts with a packet is tried.
 const MAX_MISSES: u32 = 3;
+/// What an Ethernet frame holds.
+const USUAL_PACKETS: u32 = 7;
 
 plain_struct! {
     #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -82,17 +85,23 @@ plain_struct! {
         /// The start of a header that the previous datagram cut, and its length.
         cut_header_len: u32,
         cut_header: u64,
-        expected_datagrams: u64,
+        pub(super) expected_datagrams: u64,
         /// Of the datagram whose fingerprint was taken last, the first that moves a counter.
         first_header: u64,
         /// The length of the last such datagram that was taken as new.
         newest_len: u32,
+        /// One if the datagram in hand has shown such a gap. The stack has no room for these.
+        has_gap: u16,
+        has_source_gap: u16,
         duplicates: Duplicates,
         continuity: Continuity,
     }
 }
 
 impl TransportStream {
+    #[cfg(not(target_arch = "bpf"))]
+    pub(super) const REPORTED_LEN: usize = core::mem::offset_of!(Self, remainder);
+
     /// Forgets what the next packets should be, after some went by unseen.
     #[inline(always)]
     pub(super) const fn reset_sync(&mut self) {
@@ -141,13 +150,19 @@ impl TransportStream {
             self.counts.null_packets += 1;
             return;
         }
-        self.counts.scrambled_packets += u64::from(header.is_scrambled());
+        self.counts.scrambled_packets += u64::from(header.scrambled_count());
         match self.continuity.check(header) {
             Verdict::Checked { is_error, lost, is_from_source } => {
                 self.counts.checked_packets += 1;
                 self.counts.continuity_errors += u64::from(is_error);
-                self.counts.lost_packets += u64::from(lost);
-                self.counts.source_lost_packets += if is_from_source { lost.into() } else { 0 };
+                if lost != 0 {
+                    self.counts.lost_packets += u64::from(lost);
+                    self.has_gap = 1;
+                    if is_from_source {
+                        self.counts.source_lost_packets += u64::from(lost);
+                        self.has_source_gap = 1;
+                    }
+                }
             }
             Verdict::Unfollowed => {
                 self.counts.unfollowed_packets += 1;
@@ -157,6 +172,56 @@ impl TransportStream {
             }
             Verdict::Unchecked => {}
         }
+    }
+
+    /// Whether the next datagram should start with a packet of the usual length.
+    #[inline(always)]
+    const fn expects_packet(&self) -> bool {
+        self.remainder | self.cut_header_len | self.misses == 0 && self.packet_len == PACKET_LEN
+    }
+
+    /// Whether the datagram is all in `head` and starts with a packet, as was to be expected.
+    /// [`Self::synchronise`] would then change nothing.
+    #[inline(always)]
+    fn is_in_step(&self, head: &impl Frame, datagram: Span) -> bool {
+        self.expects_packet()
+            && is_readable(head, datagram)
+            && sync_bytes(head, datagram, PACKET_LEN) != 0
+    }
+
+    /// Checks the packets that `rest` starts with, for as long as nothing is wrong with them, and
+    /// gives their length. `headers` has the first at offset `first`.
+    #[inline(always)]
+    fn follow_usual(
+        &mut self,
+        host: &impl Host,
+        (headers, first): (&impl Frame, u32),
+        rest: Span,
+        packet_len: u32,
+    ) -> u32 {
+        let mut done = 0;
+        for _ in 0..USUAL_PACKETS {
+            if done + 8 > rest.len() {
+                break;
+            }
+            let header = Header::read(headers, first.wrapping_add(done));
+            let Some(header) = header.filter(|it| it.is_usual()) else { break };
+            if header.pid() == Header::NULL_PID {
+                self.counts.null_packets += 1;
+            } else if self.continuity.take_next(header) {
+                self.counts.checked_packets += 1;
+                if header.scrambled_count() != 0 {
+                    self.counts.scrambled_packets += 1;
+                } else if header.starts_unit() {
+                    host.follow_unit(self, rest.skip(done));
+                }
+            } else {
+                break;
+            }
+            self.counts.packets += 1;
+            done += packet_len;
+        }
+        done
     }
 
     /// Finds the datagram's first whole packet, and sets `remainder` to its offset.
@@ -229,22 +294,27 @@ pub fn synchronise(host: &impl Host, stream: &mut TransportStream, datagram: Spa
 /// Checks every TS packet of a datagram. False if they could not be read.
 #[inline(always)]
 pub fn follow_datagram(host: &impl Host, stream: &mut TransportStream, datagram: Span) -> bool {
-    let frame = host.frame();
     if datagram.len() == 0 {
         return true;
     }
-    if !is_readable(&frame, datagram) {
-        return false;
+    if !stream.is_in_step(&host.head(), datagram) {
+        if !is_readable(&host.frame(), datagram) {
+            return false;
+        }
+        if !host.synchronise(stream, datagram) {
+            stream.misses = stream.misses.saturating_add(1);
+            return false;
+        }
+        stream.misses = 0;
     }
-    if !host.synchronise(stream, datagram) {
-        stream.misses = stream.misses.saturating_add(1);
-        return false;
-    }
-    stream.misses = 0;
-    // The counts rise by little, and the low halves take less of the stack.
-    let before = [stream.counts.lost_packets as u32, stream.counts.source_lost_packets as u32];
+    (stream.has_gap, stream.has_source_gap) = (0, 0);
     if stream.cut_header_len != 0 {
         host.follow_packet(stream, datagram);
+    }
+    if stream.cut_header_len == 0 && stream.remainder < datagram.len() {
+        let rest = datagram.skip(stream.remainder);
+        stream.remainder +=
+            stream.follow_usual(host, (&host.head(), rest.start), rest, stream.packet_len);
     }
     // `remainder` doubles as the cursor, which leaves the verifier no value to follow.
     for _ in 0..MAX_PACKETS_PER_DATAGRAM {
@@ -257,9 +327,8 @@ pub fn follow_datagram(host: &impl Host, stream: &mut TransportStream, datagram:
         stream.remainder += stream.packet_len;
     }
     stream.remainder = stream.remainder.saturating_sub(datagram.len());
-    let counts = &mut stream.counts;
-    counts.datagrams_after_gaps += u64::from(counts.lost_packets as u32 != before[0]);
-    counts.datagrams_after_source_gaps += u64::from(counts.source_lost_packets as u32 != before[1]);
+    stream.counts.datagrams_after_gaps += u64::from(stream.has_gap);
+    stream.counts.datagrams_after_source_gaps += u64::from(stream.has_source_gap);
     true
 }
 
@@ -275,7 +344,7 @@ pub fn follow_packet(host: &impl Host, stream: &mut TransportStream, rest: Span)
         (Header(stream.cut_header), false)
     } else {
         let Some(header) = Header::read(&frame, rest.start) else { return false };
-        (header, header.starts_unit() && header.moves_counter() && !header.is_scrambled())
+        (header, header.starts_unit() && header.moves_counter() && header.scrambled_count() == 0)
     };
     stream.check(header);
     has_unit
@@ -284,7 +353,7 @@ pub fn follow_packet(host: &impl Host, stream: &mut TransportStream, rest: Span)
 /// Reads the unit that begins in the first TS packet of `rest`.
 #[inline(always)]
 pub fn follow_unit(host: &impl Host, stream: &mut TransportStream, rest: Span) -> bool {
-    let frame = host.frame();
+    let frame = Cheapest(host);
     let Some(header) = Header::read(&frame, rest.start) else { return false };
     let packet = Span { start: rest.start, end: rest.end.min(rest.start.wrapping_add(PACKET_LEN)) };
     let payload = packet.skip(4 + header.adaptation_len());

@@ -17,7 +17,7 @@ plain_struct! {
         /// Of the first video PID.
         pub cadence: Cadence,
         /// Zero until video is seen; PID zero is always the programme table.
-        video_pid: u32,
+        pub(super) video_pid: u32,
         flags: u32,
         /// Where in the current datagram a picture starts with parameter sets; empty if none does.
         key_picture_start: u32,

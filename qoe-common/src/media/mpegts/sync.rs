@@ -37,6 +37,17 @@ pub(in crate::media) fn leading_sync_bytes(frame: &impl Frame, datagram: Span) -
     }
 }
 
+/// False only if [`leading_sync_bytes`] would find none. `head` may lack some of the datagram.
+#[inline(always)]
+pub(in crate::media) fn may_start_with_packets(head: &impl Frame, datagram: Span) -> bool {
+    let may_follow = |len: u32| {
+        datagram.len() == len
+            || datagram.len() > len
+                && head.byte(datagram.start.wrapping_add(len)).is_none_or(|byte| byte == SYNC_BYTE)
+    };
+    may_follow(PACKET_LEN) || may_follow(PROTECTED_PACKET_LEN)
+}
+
 #[inline(always)]
 pub(in crate::media) const fn is_whole_packets(len: u32) -> bool {
     len.is_multiple_of(PACKET_LEN) || len.is_multiple_of(PROTECTED_PACKET_LEN)

@@ -58,7 +58,7 @@ fn read(message: &Reassembly, hello: &mut ClientHello) -> Result<(), Unreadable>
         if kind == SERVER_NAME && hello.server_name.is_none() {
             let mut names = extension.vector(2)?;
             if names.number(1)? == HOST_NAME {
-                hello.server_name = ServerName::new(&message.bytes(names.vector(2)?.rest)?);
+                hello.server_name = ServerName::new(message.bytes(names.vector(2)?.rest)?);
             }
         }
     }

@@ -55,8 +55,8 @@ fn expand<const N: usize>(secret: &Prk, first: &str, second: &str) -> Option<[u8
             self.0
         }
     }
-    let label = format!("tls13 {first} {second}");
-    let info = [&[0, N as u8, label.len() as u8], label.as_bytes(), &[0]];
+    let lengths = [0, N as u8, (7 + first.len() + second.len()) as u8];
+    let info = [&lengths[..], b"tls13 ", first.as_bytes(), b" ", second.as_bytes(), &[0]];
     let mut output = [0; N];
     secret.expand(&info, Length(N)).ok()?.fill(&mut output).ok()?;
     Some(output)

@@ -5,9 +5,12 @@ use std::ops::Range;
 /// Only so much of a stream is kept. A hello with post-quantum keys has about 2,000 bytes.
 pub const MAX_BYTES: usize = 8192;
 
-/// `None` is a byte that has not come.
 #[derive(Default)]
-pub struct Reassembly(Vec<Option<u8>>);
+pub struct Reassembly {
+    bytes: Vec<u8>,
+    /// For each of them, whether it has come.
+    has_come: Vec<bool>,
+}
 
 /// Why some bytes cannot be read.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -24,36 +27,46 @@ impl Reassembly {
         if offset >= end {
             return;
         }
-        self.resize(end.max(self.0.len()));
-        for (place, &byte) in self.0[offset..end].iter_mut().zip(bytes) {
-            place.get_or_insert(byte);
+        let is_beyond = offset >= self.bytes.len();
+        self.resize(end.max(self.bytes.len()));
+        let (held, has_come) = (&mut self.bytes[offset..end], &mut self.has_come[offset..end]);
+        if is_beyond {
+            held.copy_from_slice(&bytes[..end - offset]);
+        } else {
+            let places = held.iter_mut().zip(bytes).zip(&*has_come);
+            places.filter(|(_, has_come)| !**has_come).for_each(|((held, &byte), _)| *held = byte);
         }
+        has_come.fill(true);
     }
 
     /// Adds a part of another stream at the end, with its gaps.
     pub fn append(&mut self, other: &Self, part: Range<usize>) {
-        self.0.extend(other.0.iter().take(part.end).skip(part.start));
+        let len = other.bytes.len();
+        let part = part.start.min(len)..part.end.min(len);
+        self.bytes.extend_from_slice(&other.bytes[part.clone()]);
+        self.has_come.extend_from_slice(&other.has_come[part]);
     }
 
     /// Makes the stream start so many bytes later, or earlier if negative.
     pub fn move_start(&mut self, by: i32) {
-        let distance = (by.unsigned_abs() as usize).min(MAX_BYTES);
+        let (distance, len) = ((by.unsigned_abs() as usize).min(MAX_BYTES), self.bytes.len());
+        let old = std::mem::take(self);
         if by >= 0 {
-            self.0.drain(..distance.min(self.0.len()));
+            self.append(&old, distance..len);
         } else {
-            let kept = self.0.len().min(MAX_BYTES - distance);
-            self.0.truncate(kept);
-            self.resize(kept + distance);
-            self.0.rotate_right(distance);
+            self.resize(distance);
+            self.append(&old, 0..MAX_BYTES - distance);
         }
+        self.bytes.shrink_to_fit();
+        self.has_come.shrink_to_fit();
     }
 
-    pub fn bytes(&self, range: Range<usize>) -> Result<Vec<u8>, Unreadable> {
+    pub fn bytes(&self, range: Range<usize>) -> Result<&[u8], Unreadable> {
         if range.end > MAX_BYTES {
             return Err(Unreadable::TooLong);
         }
-        let bytes = self.0.get(range).and_then(|bytes| bytes.iter().copied().collect());
-        bytes.ok_or(Unreadable::Missing)
+        let is_whole = self.has_come.get(range.clone()).is_some_and(|all| !all.contains(&false));
+        self.bytes.get(range).filter(|_| is_whole).ok_or(Unreadable::Missing)
     }
 
     /// In network order.
@@ -64,7 +77,10 @@ impl Reassembly {
 
     fn resize(&mut self, length: usize) {
         // Growth by doubling could pass the limit.
-        self.0.reserve_exact(length.saturating_sub(self.0.len()));
-        self.0.resize(length, None);
+        let more = length.saturating_sub(self.bytes.len());
+        self.bytes.reserve_exact(more);
+        self.has_come.reserve_exact(more);
+        self.bytes.resize(length, 0);
+        self.has_come.resize(length, false);
     }
 }

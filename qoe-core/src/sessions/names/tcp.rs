@@ -31,7 +31,7 @@ impl RecordStream {
     }
 
     pub fn has_start(&self) -> bool {
-        self.bytes.bytes(0..START_BYTES).is_ok_and(|start| starts_hello(&start))
+        self.bytes.bytes(0..START_BYTES).is_ok_and(starts_hello)
     }
 
     pub fn add(&mut self, sequence: u32, payload: &[u8]) {

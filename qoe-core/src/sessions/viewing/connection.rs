@@ -3,10 +3,10 @@
 use qoe_common::connection::request::Request;
 use qoe_common::key::FlowKey;
 
+use super::details::ConnectionDetails;
 use super::estimate::Exchange;
 use super::transport::Transport;
-use super::viewer::ViewerKey;
-use crate::flow::UDP;
+use crate::flow::{TCP, UDP};
 use crate::sessions::names::ServerName;
 use crate::sessions::wire::header_bytes;
 use crate::tables::{Count, Tables};
@@ -39,6 +39,8 @@ pub struct Connection {
     /// When it was last heard of, in seconds.
     pub seen: f64,
     pub is_polled: bool,
+    /// Whether its details have changed since the last tick.
+    pub has_news: bool,
     /// Whether it was followed from its first request.
     pub has_start: bool,
     /// Those that have ended and that no viewer has taken.
@@ -46,14 +48,14 @@ pub struct Connection {
     open: Option<Box<Open>>,
 }
 
-#[derive(Clone, Default)]
+#[derive(Clone, Copy, Default)]
 pub enum Role {
     #[default]
     Small,
     /// It joins a viewer at the next tick.
     Large,
-    /// With a number that tells it from the viewer's other connections.
-    Of(Box<ViewerKey>, u16),
+    /// With the viewer's place, and a number that tells it from the viewer's other connections.
+    Of(u32, u16),
     /// Another point saw its requests first.
     Copy,
 }
@@ -75,6 +77,12 @@ impl Connection {
     /// It belongs to no viewer until it has brought enough again.
     pub fn leave(&mut self) {
         (self.role, self.finished, self.open) = (Role::Small, Vec::new(), None);
+    }
+
+    pub fn details(&self, key: &FlowKey) -> Option<ConnectionDetails> {
+        let tcp = self.transport.as_ref().filter(|_| key.protocol() == TCP).map(|it| it.tcp());
+        (self.server_name.is_some() || tcp.is_some())
+            .then(|| ConnectionDetails { server_name: self.server_name.clone(), tcp })
     }
 
     pub fn current(&self) -> Option<Exchange> {
@@ -125,7 +133,7 @@ impl Connection {
     /// Reads how far the response has come.
     pub fn poll(&mut self, key: &FlowKey, tables: &Tables, now: f64) {
         if let Some(open) = &mut self.open
-            && let Some((_, slot)) = tables.flow(&tables.answer_to(key))
+            && let Some((_, slot)) = tables.answering_flow(key)
         {
             let count = Count { packets: slot.value.packets.get(), bytes: slot.value.bytes.get() };
             open.grow(key, count, now);
@@ -134,7 +142,15 @@ impl Connection {
     }
 
     /// Beacons and polls for small things are no part of a session.
-    pub fn is_large(&self) -> bool {
+    pub fn becomes_large(&mut self) -> bool {
+        let becomes_large = matches!(self.role, Role::Small) && self.is_large();
+        if becomes_large {
+            self.role = Role::Large;
+        }
+        becomes_large
+    }
+
+    fn is_large(&self) -> bool {
         let exchanges = self.finished.iter().copied().chain(self.current());
         let bytes: u64 = exchanges.map(|exchange| u64::from(exchange.bytes)).sum();
         bytes >= MIN_BYTES.max(MIN_BYTES_PER_REQUEST * self.finished.len() as u64)

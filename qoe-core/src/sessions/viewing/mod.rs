@@ -8,6 +8,7 @@
 
 mod cause;
 mod connection;
+mod details;
 mod estimate;
 mod naming;
 mod settings;
@@ -18,16 +19,13 @@ mod viewer;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use foldhash::HashMap;
-use qoe_common::key::FlowKey;
-
 use super::Session;
-use super::names::ServerName;
+pub use details::Details;
 pub use settings::{Retention, RoundTrips, RouteRule, ViewingSettings};
 pub use tracker::{Surroundings, Tracker};
 pub use transport::Tcp;
 
-/// The sessions and connections at one moment. Nothing changes it once it is published.
+/// The sessions at one moment, and the connections as of the latest.
 #[derive(Debug, Default)]
 pub struct Viewing {
     /// Worst first.
@@ -36,8 +34,7 @@ pub struct Viewing {
     pub stall_seconds: BTreeMap<Labels, f64>,
     /// By the table or ring that was full.
     pub turned_away: BTreeMap<&'static str, u64>,
-    /// By the flow from the client.
-    connections: HashMap<FlowKey, ConnectionDetails>,
+    pub connections: Details,
 }
 
 /// What metrics may say of a session. Both come from the configuration or the built-in list.
@@ -45,20 +42,6 @@ pub struct Viewing {
 pub struct Labels {
     pub service: Option<Arc<str>>,
     pub route: Option<Arc<str>>,
-}
-
-#[derive(Debug)]
-pub struct ConnectionDetails {
-    pub server_name: Option<ServerName>,
-    pub tcp: Option<Tcp>,
-}
-
-impl Viewing {
-    /// Takes either direction.
-    pub fn connection(&self, flow: &FlowKey) -> Option<&ConnectionDetails> {
-        let answered = |is_mirrored| self.connections.get(&flow.answer(is_mirrored));
-        self.connections.get(flow).or_else(|| answered(false)).or_else(|| answered(true))
-    }
 }
 
 impl Session {

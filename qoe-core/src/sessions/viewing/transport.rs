@@ -66,8 +66,10 @@ impl Median {
     fn add(&mut self, value: f32, weight: f32) {
         let bins = &mut self.0;
         if bins.len() == MAX_SAMPLES {
-            let ratio = |index: &usize| bins[index + 1].0 / bins[*index].0;
-            let closest = (0..MAX_SAMPLES - 1).min_by(|a, b| ratio(a).total_cmp(&ratio(b)));
+            let ratios: [f32; MAX_SAMPLES - 1] =
+                std::array::from_fn(|at| bins[at + 1].0 / bins[at].0);
+            let least = ratios.iter().fold(f32::INFINITY, |least, &ratio| least.min(ratio));
+            let closest = ratios.iter().position(|&ratio| ratio <= least);
             let index = closest.unwrap_or(0);
             let ((high, high_weight), (low, low_weight)) = (bins.remove(index + 1), bins[index]);
             let sum = low_weight + high_weight;

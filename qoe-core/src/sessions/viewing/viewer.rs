@@ -55,7 +55,8 @@ pub struct Viewer {
     pub estimator: Estimator,
     pub evidence: Evidence,
     pub source: Source,
-    pub session: Option<Arc<Session>>,
+    /// Whether its connections' flows have been marked to be followed.
+    pub has_marks: bool,
     /// The stalls that the totals have had.
     pub counted_seconds: f64,
     /// The wall clock's time when the monotonic one read zero.
@@ -70,7 +71,7 @@ impl Viewer {
             estimator: Estimator::new(has_start),
             evidence: Evidence::default(),
             source,
-            session: None,
+            has_marks: false,
             counted_seconds: 0.0,
             origin,
             serial: 0,

@@ -48,43 +48,49 @@ pub fn rungs_at_step(
     let [ladder, rates] =
         [ladder, rates].map(|values| values.iter().map(|value| value.ln()).collect_vec());
     let step = step.max(LEAST_STEP);
+    let [above, below] = [ABOVE, BELOW].map(|(spread, outlier)| ((step * spread).recip(), outlier));
     let price = |excess: f64| {
-        let (spread, outlier) = if excess > 0.0 { ABOVE } else { BELOW };
-        let spreads = excess.abs() / step / spread;
-        if spreads < outlier {
-            spreads * spreads / 2.0
-        } else {
-            outlier * (spreads - outlier / 2.0)
-        }
+        let (scale, outlier) = if excess > 0.0 { above } else { below };
+        let spreads = excess.abs() * scale;
+        let within = if spreads < outlier { spreads } else { outlier };
+        within * (spreads - within / 2.0)
     };
+    let rungs =
+        if previous.is_some() { (0..ladder.len()).collect() } else { near(&ladder, &rates) };
+    let levels = rungs.iter().map(|&rung| ladder[rung]).collect_vec();
 
-    let start =
-        |rung| if previous.is_none_or(|previous| previous == rung) { 0.0 } else { f64::INFINITY };
-    let mut totals = (0..ladder.len()).map(start).collect_vec();
-    let mut sources: Vec<Vec<usize>> = Vec::new();
+    let start = |&rung| if previous.is_none_or(|it| it == rung) { 0.0 } else { f64::INFINITY };
+    let mut totals = rungs.iter().map(start).collect_vec();
+    // For each rate, the cheapest rung before it, and which rungs are best reached from there.
+    let (mut cheapest_before, mut switches) = (Vec::new(), Vec::new());
     for (index, rate) in rates.iter().enumerate().skip(first) {
-        let penalty = penalty(index);
         let (best, least) = cheapest(&totals);
-        let arrive = |rung: usize| {
-            let from = if totals[rung] <= least + penalty { rung } else { best };
-            (from, totals[rung].min(least + penalty) + price(rate - ladder[rung]))
-        };
-        let (from, next) = (0..ladder.len()).map(arrive).unzip();
-        sources.push(from);
-        totals = next;
+        let by_switch = least + penalty(index);
+        cheapest_before.push(best);
+        switches.extend(totals.iter().map(|&total| total > by_switch));
+        for (total, level) in totals.iter_mut().zip(&levels) {
+            *total = total.min(by_switch) + price(rate - level);
+        }
     }
 
-    let mut rung = cheapest(&totals).0;
-    let mut rungs = sources
-        .iter()
-        .rev()
-        .map(|from| {
-            let earlier = from[rung];
-            std::mem::replace(&mut rung, earlier)
-        })
-        .collect_vec();
-    rungs.reverse();
-    rungs
+    let mut place = cheapest(&totals).0;
+    let mut path = vec![0; cheapest_before.len()];
+    for (index, switches) in switches.chunks(rungs.len().max(1)).enumerate().rev() {
+        path[index] = rungs[place];
+        if switches[place] {
+            place = cheapest_before[index];
+        }
+    }
+    path
+}
+
+/// The rungs among the rates, and the nearest on each side. No other can be the likeliest.
+fn near(ladder: &[f64], rates: &[f64]) -> Vec<usize> {
+    let (least, most) = rates.iter().copied().minmax().into_option().unwrap_or_default();
+    let levels = || ladder.iter().copied();
+    let lowest = levels().filter(|&level| level <= least).fold(f64::NEG_INFINITY, f64::max);
+    let highest = levels().filter(|&level| level >= most).fold(f64::INFINITY, f64::min);
+    levels().positions(|level| (lowest..=highest).contains(&level)).collect()
 }
 
 fn cheapest(prices: &[f64]) -> (usize, f64) {

@@ -112,8 +112,18 @@ impl Estimator {
     }
 
     pub fn has_ended(&self, now: f64) -> bool {
+        now > self.end_time()
+    }
+
+    /// Whether the buffer, as last estimated, lasts until then.
+    pub fn plays_until(&self, time: f64) -> bool {
+        self.buffer_end.is_some_and(|end| end >= time)
+    }
+
+    /// If nothing more comes.
+    pub fn end_time(&self) -> f64 {
         let unknown = self.last_data + if self.is_session() { UNKNOWN_BUFFER_SECONDS } else { 0.0 };
-        now > self.buffer_end.unwrap_or(unknown).max(self.last_data) + PATIENCE_SECONDS
+        self.buffer_end.unwrap_or(unknown).max(self.last_data) + PATIENCE_SECONDS
     }
 
     /// `None` unless the client behaves like a player. `is_listed` says that its service is one of video.

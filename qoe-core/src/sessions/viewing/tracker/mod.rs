@@ -2,6 +2,7 @@
 
 mod copies;
 mod sessions;
+mod viewers;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
@@ -16,14 +17,14 @@ use qoe_common::key::{FlowKey, ObservationPointId};
 use super::connection::{Connection, Role};
 use super::naming::Naming;
 use super::transport::Side;
-use super::viewer::{Viewer, ViewerKey};
-use super::{ConnectionDetails, Labels, Retention, RoundTrips, Viewing, ViewingSettings};
-use crate::flow::{Conntrack, TCP};
+use super::{Details, Labels, Retention, RoundTrips, Viewing, ViewingSettings};
+use crate::flow::Conntrack;
 use crate::sessions::Session;
 use crate::sessions::names::ServerName;
 use crate::tables::Tables;
 use crate::units::{Timestamp, seconds};
 use copies::Copies;
+use viewers::Viewers;
 
 /// A response is read often until it has stood still for this many seconds.
 const POLLED_SECONDS: f64 = 1.0;
@@ -51,10 +52,14 @@ pub struct Tracker {
     polled: Vec<FlowKey>,
     /// Those that have grown large enough to join a viewer at the next tick.
     joining: Vec<FlowKey>,
-    viewers: HashMap<ViewerKey, Viewer>,
+    /// Those whose details have changed, or that have gone.
+    with_news: Vec<FlowKey>,
+    details: Details,
+    viewers: Viewers,
     /// With the second in which each ended.
     ended: VecDeque<(f64, Arc<Session>)>,
-    playing: usize,
+    /// By the viewer's place.
+    playing: HashMap<u32, Arc<Session>>,
     stall_seconds: BTreeMap<Labels, f64>,
     refused: Refused,
     ticks: u64,
@@ -82,9 +87,11 @@ impl Tracker {
             connections: HashMap::default(),
             polled: Vec::new(),
             joining: Vec::new(),
-            viewers: HashMap::default(),
+            with_news: Vec::new(),
+            details: Details::default(),
+            viewers: Viewers::default(),
             ended: VecDeque::new(),
-            playing: 0,
+            playing: HashMap::default(),
             stall_seconds: BTreeMap::new(),
             refused: Refused::default(),
             ticks: 0,
@@ -121,7 +128,8 @@ impl Tracker {
         {
             // A sample may have come first, and been filed under the server's flow.
             let guessed = self.connections.remove(&key.opposite());
-            if let Some(connection) = self.entry(key, now_ns) {
+            self.with_news.extend(guessed.is_some().then(|| key.opposite()));
+            if let Some(connection) = self.entry(key, now_ns, true) {
                 connection.server_name = Some(name);
                 if let Some(transport) = guessed.and_then(|guessed| guessed.transport) {
                     connection.transport = Some(transport.reversed().into());
@@ -138,7 +146,8 @@ impl Tracker {
         }
     }
 
-    fn entry(&mut self, key: &FlowKey, now_ns: u64) -> Option<&mut Connection> {
+    /// `has_news` says that the caller changes its details.
+    fn entry(&mut self, key: &FlowKey, now_ns: u64, has_news: bool) -> Option<&mut Connection> {
         if self.connections.len() >= self.settings.max_connections
             && !self.connections.contains_key(key)
         {
@@ -146,7 +155,11 @@ impl Tracker {
             return None;
         }
         let new = || Connection::new(seconds(now_ns));
-        Some(self.connections.entry(*key).or_insert_with(new))
+        let connection = self.connections.entry(*key).or_insert_with(new);
+        if has_news && !std::mem::replace(&mut connection.has_news, true) {
+            self.with_news.push(*key);
+        }
+        Some(connection)
     }
 
     fn add_request(&mut self, request: &Request) {
@@ -162,7 +175,7 @@ impl Tracker {
         if let Some(original) = original.filter(|it| it.onward.as_deref() != Some(key)) {
             original.onward = Some((*key).into());
         }
-        let Some(connection) = self.entry(key, now_ns) else { return };
+        let Some(connection) = self.entry(key, now_ns, false) else { return };
         if is_copy {
             connection.leave();
             connection.role = Role::Copy;
@@ -172,8 +185,21 @@ impl Tracker {
             return;
         }
         connection.add(request, seconds(now_ns));
-        if !std::mem::replace(&mut connection.is_polled, true) {
+        let role = connection.role;
+        if !request.is_last() && !std::mem::replace(&mut connection.is_polled, true) {
             self.polled.push(*key);
+        }
+        match role {
+            Role::Of(place, _) => self.viewers.wake(place),
+            // Nothing is left to read, so it is not polled again.
+            Role::Small if request.is_last() => self.consider(key),
+            _ => {}
+        }
+    }
+
+    fn consider(&mut self, key: &FlowKey) {
+        if let Some(connection) = self.connections.get_mut(key) {
+            self.joining.extend(connection.becomes_large().then_some(*key));
         }
     }
 
@@ -189,29 +215,34 @@ impl Tracker {
             && (destination <= source || self.connections.contains_key(&sample.key));
         let (key, towards) =
             if is_from_client { (sample.key, Side::Server) } else { (opposite, Side::Client) };
-        let Some(connection) = self.entry(&key, now_ns) else { return };
+        let Some(connection) = self.entry(&key, now_ns, true) else { return };
         connection.transport.get_or_insert_default().add(sample, towards);
-        if let Role::Of(viewer, _) = &connection.role {
-            let viewer = ViewerKey::clone(viewer);
-            if let Some(viewer) = self.viewers.get_mut(&viewer) {
-                viewer.evidence.add(sample, towards);
-            }
+        if let Role::Of(place, _) = connection.role
+            && let Some(viewer) = self.viewers.get(place)
+        {
+            viewer.evidence.add(sample, towards);
         }
     }
 
     /// Reads how far the responses that are under way have come.
     pub fn poll(&mut self, tables: &Tables, now_ns: u64) {
         let now = seconds(now_ns);
-        self.polled.retain(|key| {
-            let Some(connection) = self.connections.get_mut(key) else { return false };
-            connection.poll(key, tables, now);
-            if matches!(connection.role, Role::Small) && connection.is_large() {
-                connection.role = Role::Large;
-                self.joining.push(*key);
+        for keys in std::mem::take(&mut self.polled).chunks(64) {
+            // Each is in no cache. In short loops like these, the misses overlap.
+            keys.iter().for_each(|key| tables.prefetch_flow(&key.opposite()));
+            let held: Vec<_> = keys.iter().filter_map(|key| self.connections.get(key)).collect();
+            std::hint::black_box(
+                held.iter().filter_map(|it| it.current()).map(|it| it.end).sum::<f64>(),
+            );
+            for key in keys {
+                let Some(connection) = self.connections.get_mut(key) else { continue };
+                connection.poll(key, tables, now);
+                self.joining.extend(connection.becomes_large().then_some(*key));
+                connection.is_polled =
+                    now - connection.seen < POLLED_SECONDS && connection.current().is_some();
+                self.polled.extend(connection.is_polled.then_some(*key));
             }
-            connection.is_polled = now - connection.seen < POLLED_SECONDS;
-            connection.is_polled
-        });
+        }
     }
 
     /// Moves every session on. It is called once a second.
@@ -227,28 +258,32 @@ impl Tracker {
         if self.settings.retention == Retention::Live && self.ticks.is_multiple_of(SWEEP_SECONDS) {
             // A viewer's connections outlive their flows, since a full buffer is silent for long.
             self.connections.retain(|key, connection| {
-                connection.is_polled
+                let stays = connection.is_polled
                     || matches!(connection.role, Role::Of(..))
-                    || surroundings.tables.has_flow(key)
+                    || surroundings.tables.has_flow(key);
+                self.with_news.extend((!stays).then_some(*key));
+                stays
             });
         }
+        self.details.update(self.with_news.drain(..).map(|key| {
+            let details = self.connections.get_mut(&key).and_then(|connection| {
+                connection.has_news = false;
+                connection.details(&key)
+            });
+            (key, details)
+        }));
     }
 
     /// `missed` is what the kernel turned away.
     pub fn viewing(&self, missed: impl IntoIterator<Item = (&'static str, u64)>) -> Viewing {
-        let playing = self.viewers.values().filter_map(|viewer| viewer.session.clone());
-        let ended = self.ended.iter().map(|(_, session)| Arc::clone(session));
-        let mut sessions: Vec<_> = playing.chain(ended).collect();
-        let score = |session: &Session| session.mos.map_or(f64::INFINITY, |mos| mos.0);
-        sessions.sort_by(|one, other| {
-            let by_start = || (one.start, &one.client).cmp(&(other.start, &other.client));
-            score(one).total_cmp(&score(other)).then_with(by_start)
+        let ended = self.ended.iter().map(|(_, session)| session);
+        let ranked = self.playing.values().chain(ended).map(|session| {
+            (session.mos.map_or(f64::INFINITY, |mos| mos.0), session.start, session)
         });
-        let details = self.connections.iter().filter_map(|(key, connection)| {
-            let transport = connection.transport.as_ref().filter(|_| key.protocol() == TCP);
-            let (server_name, tcp) = (connection.server_name.clone(), transport.map(|it| it.tcp()));
-            (server_name.is_some() || tcp.is_some())
-                .then_some((*key, ConnectionDetails { server_name, tcp }))
+        let mut ranked: Vec<_> = ranked.collect();
+        ranked.sort_by(|one, other| {
+            let by_client = || one.2.client.cmp(&other.2.client);
+            one.0.total_cmp(&other.0).then(one.1.cmp(&other.1)).then_with(by_client)
         });
         let own = [
             ("connection_table", self.refused.connections),
@@ -258,10 +293,10 @@ impl Tracker {
             ("copy_table", self.copies.turned_away),
         ];
         Viewing {
-            sessions,
+            sessions: ranked.into_iter().map(|(.., session)| Arc::clone(session)).collect(),
             stall_seconds: self.stall_seconds.clone(),
             turned_away: own.into_iter().chain(self.naming.turned_away()).chain(missed).collect(),
-            connections: details.collect(),
+            connections: self.details.clone(),
         }
     }
 }

@@ -18,6 +18,11 @@ use crate::sessions::viewing::{Retention, RoundTrips, ViewingSettings};
 const VIEWERS_PER_SESSION: usize = 4;
 /// A session that has ended stays listed for so many seconds.
 const LISTED_SECONDS: f64 = 300.0;
+/// Unless it may be watching, a client is left alone once its responses have stood still this long.
+const WAKEFUL_SECONDS: f64 = 8.0;
+/// An estimate goes through all of a session's history.
+const ESTIMATES_PER_SECOND: usize = 1000;
+const MAX_TURNS: usize = 10;
 
 impl Tracker {
     pub(super) fn join(&mut self, key: &FlowKey, surroundings: &mut Surroundings<'_>, now_ns: u64) {
@@ -27,6 +32,7 @@ impl Tracker {
         };
         if connection.server_name.is_none() && self.settings.reads_names {
             connection.server_name = self.naming.resolve(key, None, Duration::from_nanos(now_ns));
+            self.with_news.push(*key);
         }
         let mut tuple = FiveTuple::from(key);
         // Where only the outside of NAT is watched, all viewers have one address.
@@ -38,17 +44,16 @@ impl Tracker {
         }
         let provider = provider_of(&tuple, connection, &self.settings);
         let viewer_key = ViewerKey { client: tuple.src, provider };
-        if self.viewers.len() >= self.settings.max_sessions * VIEWERS_PER_SESSION
-            && !self.viewers.contains_key(&viewer_key)
-        {
-            self.refused.viewers += 1;
-            return connection.leave();
-        }
-        let viewer = self.viewers.entry(viewer_key.clone()).or_insert_with(|| {
+        let limit = self.settings.max_sessions * VIEWERS_PER_SESSION;
+        let place = self.viewers.find_or_add(viewer_key, limit, || {
             let origin = surroundings.wall_clock - Duration::from_nanos(now_ns);
             let source = source_of(key, connection, &self.settings, surroundings);
             Viewer::new(source, connection.has_start, origin)
         });
+        let Some((place, viewer)) = place.and_then(|it| Some((it, self.viewers.get(it)?))) else {
+            self.refused.viewers += 1;
+            return connection.leave();
+        };
         let (number, left) = viewer.join(*key);
         for side in [Side::Client, Side::Server] {
             // For QUIC this is the handshake's, which may be all that there will be.
@@ -56,7 +61,8 @@ impl Tracker {
                 viewer.evidence.add_round_trip(side, ms);
             }
         }
-        connection.role = Role::Of(viewer_key.into(), number);
+        connection.role = Role::Of(place, number);
+        self.viewers.wake(place);
         if let Some(left) = left.and_then(|left| self.connections.get_mut(&left)) {
             left.leave();
         }
@@ -64,7 +70,9 @@ impl Tracker {
 
     pub(super) fn follow_viewers(&mut self, surroundings: &Surroundings<'_>, now: f64) {
         let mut viewers = std::mem::take(&mut self.viewers);
-        viewers.retain(|key, viewer| self.follow(key, viewer, surroundings, now));
+        viewers.follow_due(now, |place, key, viewer| {
+            self.follow(place, key, viewer, surroundings, now)
+        });
         self.viewers = viewers;
         let is_live = self.settings.retention == Retention::Live;
         while let Some((time, _)) = self.ended.front()
@@ -75,24 +83,26 @@ impl Tracker {
         }
     }
 
-    /// False once the viewer has gone.
+    /// Gives the time when the viewer is next due, or `None` once it has gone.
     fn follow(
         &mut self,
+        place: u32,
         key: &ViewerKey,
         viewer: &mut Viewer,
         surroundings: &Surroundings<'_>,
         now: f64,
-    ) -> bool {
-        let open = self.collect(viewer, surroundings, now);
+    ) -> Option<f64> {
+        let (open, is_awake) = self.collect(viewer, surroundings, now);
+        if self.can_wait(place, viewer, now) {
+            return Some(now);
+        }
         let mut outcome = viewer.estimate(key, &open, &self.settings, now);
         let mut has_gone = viewer.estimator.has_ended(now);
-        if outcome.is_some() && viewer.session.is_none() {
+        if outcome.is_some() && !self.playing.contains_key(&place) {
             // A capture's sessions are all kept, so those that have ended count too.
             let kept =
                 if self.settings.retention == Retention::Live { 0 } else { self.ended.len() };
-            if self.playing + kept < self.settings.max_sessions {
-                self.playing += 1;
-            } else {
+            if self.playing.len() + kept >= self.settings.max_sessions {
                 self.refused.sessions += 1;
                 (outcome, has_gone) = (None, true);
             }
@@ -106,29 +116,38 @@ impl Tracker {
                 (stalled - viewer.counted_seconds).max(0.0);
             viewer.counted_seconds = viewer.counted_seconds.max(stalled);
             session.wire.iter_mut().for_each(|wire| wire.ended = has_gone);
-            viewer.session = Some(session.into());
+            self.playing.insert(place, session.into());
         }
         if has_gone {
             leave_all(viewer, &mut self.connections);
-            if let Some(session) = viewer.session.take() {
-                self.playing -= 1;
-                self.ended.push_back((now, session));
-            }
+            self.ended.extend(self.playing.remove(&place).map(|session| (now, session)));
+            return None;
         }
-        !has_gone
+        let is_resting = !is_awake && !viewer.estimator.may_be_session();
+        Some(if is_resting { viewer.estimator.end_time() } else { now })
     }
 
-    /// Hands the viewer what its connections have finished, and gives what is still open.
+    /// Where there are many sessions, those with a full buffer take turns to be estimated.
+    fn can_wait(&self, place: u32, viewer: &Viewer, now: f64) -> bool {
+        let turns = self.playing.len().div_ceil(ESTIMATES_PER_SECOND).min(MAX_TURNS) as u64;
+        self.settings.retention == Retention::Live
+            && !(self.ticks + u64::from(place)).is_multiple_of(turns.max(1))
+            && viewer.estimator.plays_until(now + 2.0)
+    }
+
+    /// Hands the viewer what its connections have finished, and gives what is still open, and
+    /// whether any has been heard of lately.
     fn collect(
         &mut self,
         viewer: &mut Viewer,
         surroundings: &Surroundings<'_>,
         now: f64,
-    ) -> Vec<Exchange> {
+    ) -> (Vec<Exchange>, bool) {
         let (tables, mut open) = (surroundings.tables, Vec::new());
         let is_followed = viewer.estimator.may_be_session();
         let is_timed = is_followed && self.settings.round_trips != RoundTrips::Off;
         let (mut is_downloading, mut is_link_full, mut most_bytes) = (false, false, 0);
+        let mut is_awake = false;
         for key in &viewer.connections {
             let Some(connection) = self.connections.get_mut(key) else { continue };
             let Role::Of(_, number) = connection.role else { continue };
@@ -144,9 +163,11 @@ impl Tracker {
                 bytes = bytes.max(exchange.bytes);
                 viewer.estimator.add(numbered(exchange));
             }
-            if is_followed {
+            // Marks are lost only with the flow, and a new flow shows as a request or as growth.
+            if is_followed && (now - connection.seen < 2.0 || !viewer.has_marks) {
                 tables.follow_connection(key, is_timed);
             }
+            is_awake |= connection.current().is_some() && now - connection.seen < WAKEFUL_SECONDS;
             if now - connection.seen > 1.0 {
                 continue;
             }
@@ -159,10 +180,11 @@ impl Tracker {
                 viewer.source = source_of(key, connection, &self.settings, surroundings);
             }
         }
+        viewer.has_marks = is_followed;
         if is_downloading {
             viewer.evidence.add_second(is_link_full);
         }
-        open
+        (open, is_awake)
     }
 }
 
