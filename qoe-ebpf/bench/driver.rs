@@ -9,10 +9,18 @@ use aya_ebpf::macros::{classifier, map, xdp};
 use aya_ebpf::maps::{Array, ProgramArray};
 use aya_ebpf::programs::{TcContext, XdpContext};
 
-/// No verdict that a subject would give.
-const NOT_CALLED: u8 = 99;
+use crate::mpegts;
 
-/// `xtask/src/bench/rig.rs` writes these words in this order.
+/// No verdict that a subject would give.
+pub const NOT_CALLED: u8 = 99;
+
+// The bits of `Pattern::payload`.
+const RANDOM: u32 = 1;
+const RTP: u32 = 2;
+const SRT: u32 = 4;
+const MPEGTS: u32 = 8;
+
+/// `xtask/src/bench/generator.rs` writes these words in this order.
 #[repr(C)]
 struct Pattern {
     flows: u32,
@@ -22,8 +30,9 @@ struct Pattern {
     is_random: u32,
     /// The generator's state, or the count of packets.
     state: u32,
-    /// Zero for frames without RTP.
-    rtp_offset: u32,
+    /// Where the UDP payload is, and what to make of it.
+    payload_offset: u32,
+    payload: u32,
     frame_packets: u32,
     frame_ticks: u32,
     /// Where `send` puts its packets.
@@ -32,7 +41,7 @@ struct Pattern {
 
 #[map]
 static PATTERN: Array<Pattern> = Array::with_max_entries(1, 0);
-/// How many packets each RTP stream has had.
+/// How many packets each stream has had.
 #[map]
 static SENT: Array<u32> = Array::with_max_entries(1 << 17, 0);
 #[map]
@@ -53,15 +62,40 @@ fn rewrite(store: impl Fn(u32, &[u8])) -> Option<&'static Pattern> {
         ((u64::from(pattern.state) * u64::from(pattern.flows)) >> 32) as u32
     };
     store(pattern.offset, &pattern.first.wrapping_add(flow).to_be_bytes());
-    if pattern.rtp_offset != 0 {
+    let mixed = u64::from(pattern.state).wrapping_mul(0x9e37_79b9_7f4a_7c15);
+    if pattern.payload == RANDOM {
+        let words = [mixed, (mixed ^ mixed >> 32).wrapping_mul(0x9e37_79b9_7f4a_7c15)];
+        store(pattern.payload_offset, words.map(u64::to_be_bytes).as_flattened());
+    } else if pattern.payload != 0 {
         // SAFETY: as above.
         let sent = unsafe { &mut *SENT.get_ptr_mut(flow)? };
-        let timestamp = sent.checked_div(pattern.frame_packets)?.wrapping_mul(pattern.frame_ticks);
-        store(pattern.rtp_offset + 2, &(*sent as u16).to_be_bytes());
-        store(pattern.rtp_offset + 4, &timestamp.to_be_bytes());
+        write_media(pattern, *sent, (mixed >> 32) as u32, store)?;
         *sent = sent.wrapping_add(1);
     }
     Some(pattern)
+}
+
+#[inline(always)]
+fn write_media(pattern: &Pattern, sent: u32, noise: u32, store: impl Fn(u32, &[u8])) -> Option<()> {
+    let Pattern { payload, mut payload_offset, frame_packets, frame_ticks, .. } = *pattern;
+    let timestamp = sent.checked_div(frame_packets)?.wrapping_mul(frame_ticks);
+    if payload & RTP != 0 {
+        store(payload_offset + 2, &(sent as u16).to_be_bytes());
+        store(payload_offset + 4, &timestamp.to_be_bytes());
+        payload_offset += 12;
+    } else if payload & SRT != 0 {
+        let words = [sent, 0xc000_0001 + sent, timestamp / 9 * 100];
+        store(payload_offset, words.map(u32::to_be_bytes).as_flattened());
+        payload_offset += 16;
+    }
+    if payload & MPEGTS != 0 {
+        for index in 0..mpegts::PACKETS {
+            let words = mpegts::packet_start(sent, index, frame_packets, frame_ticks, noise);
+            let offset = payload_offset + (index * mpegts::PACKET_LEN) as u32;
+            store(offset, words.map(u32::to_be_bytes).as_flattened());
+        }
+    }
+    Some(())
 }
 
 #[inline(always)]

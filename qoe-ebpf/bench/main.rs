@@ -6,6 +6,10 @@
 mod baseline;
 #[cfg(target_arch = "bpf")]
 mod driver;
+#[cfg(target_arch = "bpf")]
+mod mpegts;
+#[cfg(target_arch = "bpf")]
+mod replay;
 
 #[cfg(target_arch = "bpf")]
 #[allow(unsafe_code, reason = "the loader looks for this section and name")]

@@ -156,9 +156,11 @@ const SNAPSHOTS: &str = "qoe_snapshot_duration_seconds_count";
 pub struct Metrics(String);
 
 impl Metrics {
-    /// Over all labels.
+    /// Over all labels, unless `name` has them.
     pub fn sum(&self, name: &str) -> f64 {
-        let samples = self.0.lines().filter(|line| line.split(['{', ' ']).next() == Some(name));
+        let is_named =
+            |line: &&str| line.strip_prefix(name).is_some_and(|it| it.starts_with(['{', ' ']));
+        let samples = self.0.lines().filter(is_named);
         samples
             .filter_map(|line| line.rsplit(' ').next()?.parse::<f64>().ok())
             .reduce(|sum, value| sum + value)

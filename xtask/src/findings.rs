@@ -71,6 +71,12 @@ impl Findings {
         }
     }
 
+    /// The same for a figure that should be at most `most`. Gives the table's cell for it.
+    pub fn target(&mut self, name: &str, figure: f64, most: f64) -> String {
+        self.goal(figure <= most, &format!("{name}: {figure:.2}, against {most}"));
+        format!("{most}{}", if figure <= most { "" } else { ", missed" })
+    }
+
     /// Notes which figures so far are worse than those on a page.
     pub fn compare_with(&mut self, page: &str, checks: &[Check]) -> Result<()> {
         let published = fs::read_to_string(workspace().join(page))?;

@@ -97,8 +97,8 @@ fn measure(flows: u32, is_head: bool, findings: &mut Findings) -> Result<()> {
             "a snapshot takes a quarter of a batch read",
         );
         findings.goal(
-            cpu <= 15.0 && flow_bytes <= Some(400),
-            "a million flows take 15% of a core and 400 bytes each",
+            cpu < 5.0 && flow_bytes < Some(350),
+            "a million flows take under 5% of a core and 350 bytes each",
         );
     }
     Ok(())

@@ -2,6 +2,8 @@
 
 use qoe_lab::{Line, Video};
 
+use super::mpegts;
+
 const ETHERNET_LEN: usize = 14;
 pub const VIEWER_PORT: u16 = 1024;
 pub const SENDER_PORT: u16 = 40_000;
@@ -12,7 +14,18 @@ pub struct Frame {
     /// Where the last word of the source address is.
     pub source_offset: u32,
     pub ports_offset: u32,
-    pub is_rtp: bool,
+    pub payload: Payload,
+}
+
+/// What the driver makes of each packet's payload. The numbers are its bits.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Payload {
+    Unchanged = 0,
+    Random = 1,
+    Rtp = 2,
+    MpegTs = 8,
+    MpegTsInRtp = 8 | 2,
+    MpegTsInSrt = 8 | 4,
 }
 
 impl Frame {
@@ -24,11 +37,31 @@ impl Frame {
         Self::ipv4(&[0; 22])
     }
 
+    pub fn encrypted() -> Self {
+        Self { payload: Payload::Random, ..Self::ipv4(&[0; 1200]) }
+    }
+
     /// H.263 has a payload type of its own, so it is video at whatever pace it is sent.
     pub fn video(payload_type: u8) -> Self {
         let mut packet = Video { bitrate_bps: 1, fps: 1, ssrc: 1 }.packet(0);
         packet[1] = payload_type;
-        Self { is_rtp: true, ..Self::ipv4(&packet) }
+        Self { payload: Payload::Rtp, ..Self::ipv4(&packet) }
+    }
+
+    pub fn mpegts(payload: Payload) -> Self {
+        let header: &[u32] = match payload {
+            Payload::MpegTsInRtp => &[0x8021_0000, 0, 1],
+            Payload::MpegTsInSrt => &[0, 0, 0, 1],
+            _ => &[],
+        };
+        let header = header.iter().flat_map(|word| word.to_be_bytes());
+        let datagram: Vec<_> = header.chain([0; mpegts::PACKETS * mpegts::PACKET_LEN]).collect();
+        Self { payload, ..Self::ipv4(&datagram) }
+    }
+
+    /// The acknowledgement of an acknowledgement, by which a flow is known to be SRT.
+    pub fn srt_control() -> Self {
+        Self::ipv4([0x8006_0000, 1, 0, 1].map(u32::to_be_bytes).as_flattened())
     }
 
     pub fn ipv4(payload: &[u8]) -> Self {
@@ -63,7 +96,7 @@ impl Frame {
                 .concat(),
             source_offset: (ETHERNET_LEN + source_offset) as u32,
             ports_offset: (ETHERNET_LEN + header.len()) as u32,
-            is_rtp: false,
+            payload: Payload::Unchanged,
         }
     }
 }

@@ -14,7 +14,7 @@ use super::programs::{Kind, Subject, load_own};
 /// Where the driver keeps its state among the words of its pattern.
 const STATE: usize = 4;
 /// What a driver returns if its tail call fails.
-const NOT_CALLED: u32 = 99;
+pub const NOT_CALLED: u32 = 99;
 
 #[derive(Clone)]
 pub struct Traffic {
@@ -26,7 +26,7 @@ pub struct Traffic {
     pub is_random: bool,
     /// Otherwise they differ in their source address, and the IP checksum is wrong.
     pub differs_in_ports: bool,
-    /// For RTP: the packets of one picture, and its length at 90 kHz.
+    /// For media: the packets of one picture, and its length at 90 kHz.
     pub picture: (u32, u32),
     /// For the `send` program.
     pub out_interface: u32,
@@ -97,12 +97,7 @@ impl Generator {
         }
         self.set_pattern(traffic)?;
         let bytes = &traffic.frame.bytes;
-        // `xdp_md` or `__sk_buff`, as far as the interface's index.
-        let fields = match self.kind {
-            Kind::Tc => [&[0; 10][..], &[self.interface]].concat(),
-            Kind::Xdp | Kind::Frags => vec![0, bytes.len() as u32, 0, self.interface, 0, 0],
-        };
-        let context: Vec<u8> = fields.into_iter().flat_map(u32::to_ne_bytes).collect();
+        let context = self.kind.context(bytes.len() as u32, self.interface);
         let driver = self.object.program(&format!("drive_{}", self.kind.name()));
         self.sent += u64::from(packets);
         self.namespace.enter(|| {
@@ -123,7 +118,7 @@ impl Generator {
     }
 
     fn set_pattern(&mut self, traffic: &Traffic) -> Result<()> {
-        let mut map: Array<_, [u32; 9]> =
+        let mut map: Array<_, [u32; 10]> =
             self.object.map_mut("PATTERN").context("no PATTERN map")?.try_into()?;
         let frame = &traffic.frame;
         let (first, offset) = if traffic.differs_in_ports {
@@ -132,14 +127,14 @@ impl Generator {
             (10 << 24, frame.source_offset)
         };
         let state = if traffic.is_random { map.get(&0, 0)?[STATE].max(1) } else { 0 };
-        let rtp_offset = if frame.is_rtp { frame.ports_offset + 8 } else { 0 };
         let pattern = [
             traffic.flows,
             first + traffic.first,
             offset,
             traffic.is_random.into(),
             state,
-            rtp_offset,
+            frame.ports_offset + 8,
+            frame.payload as u32,
             traffic.picture.0,
             traffic.picture.1,
             traffic.out_interface,

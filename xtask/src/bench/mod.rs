@@ -8,7 +8,10 @@ mod forwarding;
 mod frames;
 mod generator;
 mod limits;
+#[path = "../../../qoe-ebpf/bench/mpegts.rs"]
+mod mpegts;
 mod nat;
+mod paced;
 mod packets;
 mod programs;
 mod sample;
@@ -26,7 +29,10 @@ const PAGE: &str = "docs/performance.md";
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
 enum Part {
+    Mix,
     Packets,
+    Connections,
+    Sessions,
     Forwarding,
     Flows,
     Videos,
@@ -38,9 +44,9 @@ enum Part {
 pub struct Arguments {
     /// Only these parts
     parts: Vec<Part>,
-    /// Also time this XDP or TC program, from any BPF object
+    /// Also time this XDP or TC program, from any BPF object; may be repeated
     #[arg(long, value_name = "OBJECT:PROGRAM")]
-    peer: Option<String>,
+    peer: Vec<String>,
     /// Small runs of the test build, which check the counts and not the times
     #[arg(long)]
     short: bool,
@@ -74,7 +80,10 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     let mut findings = Findings::new(scale);
     for part in parts {
         match part {
-            Part::Packets => packets::cost(arguments.peer.as_deref(), &mut findings)?,
+            Part::Mix => paced::mix(&arguments.peer, &mut findings)?,
+            Part::Packets => packets::cost(&arguments.peer, &mut findings)?,
+            Part::Connections => paced::connections(&arguments.peer, &mut findings)?,
+            Part::Sessions => paced::sessions(&mut findings)?,
             Part::Forwarding => forwarding::rates(&mut findings)?,
             Part::Flows => flows::load(&mut findings)?,
             Part::Videos => videos::load(&mut findings)?,

@@ -3,11 +3,11 @@
 use anyhow::{Context, Result, ensure};
 use qoe_lab::Namespace;
 
-use super::frames::Frame;
+use super::frames::{Frame, Payload};
 use super::generator::{Generator, Traffic};
-use super::programs::{Kind, Subject, idle_link, load_own};
+use super::programs::{Kind, Subject, idle_link, load_own, peer_headings};
 use super::sample::Sample;
-use super::{batch, count};
+use super::{batch, count, mpegts};
 use crate::agent::{Agent, DEFAULT_MAX_FLOWS};
 use crate::findings::Findings;
 
@@ -19,23 +19,30 @@ const H263: u8 = 34;
 enum Case {
     Ipv4,
     Ipv6,
+    Encrypted,
     Rtp,
+    MpegTs(Payload),
     Egress,
     Churn,
     TwoCpus,
 }
 
 /// With the goal: the most that the agent should cost, as a share of the baseline.
-const CASES: [(Case, u32, Option<f64>); 14] = [
+const CASES: [(Case, u32, Option<f64>); 19] = [
     (Case::Ipv4, 1, None),
-    (Case::Ipv4, 1000, Some(0.4)),
+    (Case::Ipv4, 1000, Some(0.3)),
     (Case::Ipv4, 100_000, Some(0.3)),
-    (Case::Ipv4, 1_000_000, Some(0.35)),
+    (Case::Ipv4, 1_000_000, Some(0.3)),
     (Case::Ipv6, 1000, None),
     (Case::Ipv6, 100_000, None),
-    (Case::Rtp, 1, Some(1.0)),
+    (Case::Encrypted, 1000, Some(0.35)),
+    (Case::Encrypted, 100_000, Some(0.25)),
+    (Case::Rtp, 1, None),
     (Case::Rtp, 1000, Some(1.0)),
     (Case::Rtp, 10_000, Some(1.0)),
+    (Case::MpegTs(Payload::MpegTs), 1000, Some(1.5)),
+    (Case::MpegTs(Payload::MpegTsInRtp), 1000, Some(1.5)),
+    (Case::MpegTs(Payload::MpegTsInSrt), 1000, None),
     (Case::Egress, 1000, None),
     (Case::Egress, 100_000, None),
     (Case::Churn, 1_000_000, None),
@@ -48,7 +55,11 @@ impl Case {
         match self {
             Self::Ipv4 => "IPv4",
             Self::Ipv6 => "IPv6",
+            Self::Encrypted => "Random payloads",
             Self::Rtp => "RTP video",
+            Self::MpegTs(Payload::MpegTsInRtp) => "MPEG-TS in RTP",
+            Self::MpegTs(Payload::MpegTsInSrt) => "MPEG-TS in SRT",
+            Self::MpegTs(_) => "MPEG-TS",
             Self::Egress => "IPv4, egress",
             Self::Churn => "Each packet a new flow",
             Self::TwoCpus => "Two CPUs at once",
@@ -98,20 +109,17 @@ impl TimedProgram {
     }
 }
 
-pub fn cost(peer: Option<&str>, findings: &mut Findings) -> Result<()> {
-    let peer_name =
-        peer.and_then(|peer| peer.rsplit(':').next()).map(|name| format!("`{name}`, ns"));
+pub fn cost(peers: &[String], findings: &mut Findings) -> Result<()> {
     let columns = ["Packets", "Flows", "qoe-agent, ns", "Baseline, ns", "Ratio", "Target"];
-    findings.table(
-        "Cost per packet",
-        &[&columns[..], &peer_name.as_deref().map(|name| vec![name]).unwrap_or_default()].concat(),
-    );
+    let headings = peer_headings(peers);
+    let columns: Vec<_> = columns.into_iter().chain(headings.iter().map(String::as_str)).collect();
+    findings.table("Cost per packet", &columns);
     let mut sized = Vec::new();
     for (case, flows, target) in CASES {
         if !findings.scale.is_full && (10_000..=100_000).contains(&flows) {
             continue;
         }
-        let costs = measure(case, flows, peer, findings)?;
+        let costs = measure(case, flows, peers, findings)?;
         let ratio = costs[0].median() / costs[1].median();
         let flows_cell = if case == Case::Churn { "-".into() } else { count(flows) };
         let mut row = vec![
@@ -121,30 +129,25 @@ pub fn cost(peer: Option<&str>, findings: &mut Findings) -> Result<()> {
             costs[1].to_string(),
             format!("{ratio:.2}"),
         ];
-        row.push(target.map_or(String::new(), |target| {
-            format!("{target}{}", if ratio <= target { "" } else { ", missed" })
-        }));
-        row.extend(costs.get(2).map(Sample::to_string));
+        let name = format!("{}, {} flows", case.name(), count(flows));
+        row.push(target.map_or(String::new(), |most| findings.target(&name, ratio, most)));
+        row.extend(costs[2..].iter().map(Sample::to_string));
         findings.row(&row);
-        findings.goal(
-            target.is_none_or(|target| ratio <= target),
-            &format!("{}, {} flows: {ratio:.2} times the baseline", case.name(), count(flows)),
-        );
         sized.extend((case == Case::Ipv4 && flows > 1).then(|| (flows, costs[0].median())));
     }
     sizing(&sized, findings);
     Ok(())
 }
 
-/// The agent's, the baseline's and the peer's.
-fn measure(case: Case, flows: u32, peer: Option<&str>, findings: &Findings) -> Result<Vec<Sample>> {
-    let namespace = idle_link()?;
+/// The agent's, the baseline's and the peers'.
+fn measure(case: Case, flows: u32, peers: &[String], findings: &Findings) -> Result<Vec<Sample>> {
+    let (namespace, is_media) = (idle_link()?, matches!(case, Case::Rtp | Case::MpegTs(_)));
     let max_flows = if flows > DEFAULT_MAX_FLOWS { 1 << 20 } else { DEFAULT_MAX_FLOWS };
     let agent = Agent::start(
         &namespace,
         &format!(
             "interfaces = ['eth0']\nmax_flows = {max_flows}\nmax_streams = {}\nidle_timeout = '10m'",
-            if case == Case::Rtp { flows.max(2048) } else { 2048 }
+            if is_media { flows.max(2048) } else { 2048 }
         ),
     )?;
     let mut baseline = load_own(true)?;
@@ -159,7 +162,9 @@ fn measure(case: Case, flows: u32, peer: Option<&str>, findings: &Findings) -> R
             Subject::load(&mut baseline, "baseline_xdp", Kind::Xdp)?,
         ]
     };
-    subjects.extend(peer.map(Subject::peer).transpose()?);
+    for peer in peers {
+        subjects.push(Subject::peer(peer)?);
+    }
     let cpus = if case == Case::TwoCpus { 2 } else { 1 };
     let mut programs = subjects
         .iter()
@@ -168,25 +173,26 @@ fn measure(case: Case, flows: u32, peer: Option<&str>, findings: &Findings) -> R
 
     let frame = match case {
         Case::Ipv6 => Frame::ipv6(),
+        Case::Encrypted => Frame::encrypted(),
         Case::Rtp => Frame::video(H263),
+        Case::MpegTs(payload) => Frame::mpegts(payload),
         _ => Frame::small(),
     };
     // Streams take two turns: a snapshot sets their clock, and only then is their jitter measured.
-    let warm_ups = match case {
-        Case::Churn => 0,
-        Case::Rtp => 2,
-        _ => 1,
-    };
+    let warm_ups = if case == Case::Churn { 0 } else { 1 + u32::from(is_media) };
+    if frame.payload == Payload::MpegTsInSrt {
+        programs[0].per_cpu[0][0].send(&Traffic::in_turn(Frame::srt_control(), flows), flows)?;
+    }
     for _ in 0..warm_ups {
         for program in &mut programs {
             program.per_cpu[0][0].send(
                 &Traffic::in_turn(frame.clone(), flows),
-                flows * if frame.is_rtp { 100 } else { 1 },
+                flows * if is_media { 100 } else { 1 },
             )?;
         }
         agent.await_snapshot()?;
     }
-    let unfollowed_packets = || if case == Case::Rtp { unfollowed(&agent, flows) } else { Ok(0) };
+    let unfollowed_packets = || if is_media { unfollowed(&agent, case, flows) } else { Ok(0) };
     let unfollowed = unfollowed_packets()?;
     for round in 0..u32::from(findings.scale.runs) {
         let (traffic, packets) = match case {
@@ -212,22 +218,30 @@ fn measure(case: Case, flows: u32, peer: Option<&str>, findings: &Findings) -> R
         "the baseline counted {counted} of {} packets",
         programs[1].sent()
     );
-    ensure!(unfollowed_packets()? == unfollowed, "not every RTP packet was followed");
+    ensure!(unfollowed_packets()? == unfollowed, "not every packet of media was followed");
     Ok(programs.into_iter().map(|program| program.net_ns).collect())
 }
 
 /// Packets that are in a flow and not in its stream. Of thousands of streams that start at once,
 /// some lose their first.
-fn unfollowed(agent: &Agent, flows: u32) -> Result<u64> {
+fn unfollowed(agent: &Agent, case: Case, flows: u32) -> Result<u64> {
     agent.await_snapshot()?;
     let page = agent.get_json(&format!("/v1/flows?limit={flows}"))?;
     let missing = |flow: &serde_json::Value| {
-        let rtp =
-            Some(&flow["rtp"][0]).filter(|rtp| rtp["lost"] == 0 && rtp["jitter_ms"].is_number())?;
-        flow["packets"].as_u64()?.checked_sub(rtp["packets"].as_u64()?)
+        let (rtp, ts) = (&flow["rtp"][0], &flow["mpegts"]);
+        let followed = match case {
+            Case::Rtp if rtp["lost"] == 0 && rtp["jitter_ms"].is_number() => {
+                rtp["packets"].as_u64()?
+            }
+            Case::MpegTs(_) if ts["lost_packets"] == 0 => {
+                ts["packets"].as_u64()? / mpegts::PACKETS as u64
+            }
+            _ => return None,
+        };
+        flow["packets"].as_u64()?.checked_sub(followed)
     };
     let all = page["flows"].as_array().filter(|all| all.len() == flows as usize);
-    all.and_then(|all| all.iter().map(missing).sum()).context("not every RTP stream was followed")
+    all.and_then(|all| all.iter().map(missing).sum()).context("not every stream was followed")
 }
 
 /// Cores for one hook on a full link.

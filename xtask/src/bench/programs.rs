@@ -12,7 +12,7 @@ use crate::ebpf::bench_object;
 use crate::process::Run;
 
 /// Larger maps of a peer are cut down to the baseline's size.
-const MOST_ENTRIES: u32 = 1 << 20;
+pub const MOST_ENTRIES: u32 = 1 << 20;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Kind {
@@ -30,6 +30,15 @@ impl Kind {
             Self::Tc => "tc",
         }
     }
+
+    /// `xdp_md` or `__sk_buff`, as far as the interface's index.
+    pub fn context(self, frame_len: u32, interface: u32) -> Vec<u8> {
+        let fields = match self {
+            Self::Tc => [&[0; 10][..], &[interface]].concat(),
+            Self::Xdp | Self::Frags => vec![0, frame_len, 0, interface, 0, 0],
+        };
+        fields.into_iter().flat_map(u32::to_ne_bytes).collect()
+    }
 }
 
 pub struct Subject {
@@ -41,8 +50,24 @@ pub struct Subject {
 
 /// Without `has_counts`, the baseline's large map is left out.
 pub fn load_own(has_counts: bool) -> Result<Ebpf> {
-    let entries = if has_counts { MOST_ENTRIES } else { 1 };
-    Ok(EbpfLoader::new().btf(None).map_max_entries("COUNTS", entries).load_file(bench_object())?)
+    load_own_with(if has_counts { &[("COUNTS", MOST_ENTRIES)] } else { &[] })
+}
+
+/// With so many entries in these maps.
+pub fn load_own_with(sizes: &[(&'static str, u32)]) -> Result<Ebpf> {
+    let mut loader = EbpfLoader::new();
+    for (name, entries) in [("COUNTS", 1)].iter().chain(sizes) {
+        loader.map_max_entries(name, *entries);
+    }
+    Ok(loader.btf(None).load_file(bench_object())?)
+}
+
+pub fn peer_headings(peers: &[String]) -> Vec<String> {
+    peers
+        .iter()
+        .filter_map(|peer| peer.rsplit(':').next())
+        .map(|it| format!("`{it}`, ns"))
+        .collect()
 }
 
 impl Subject {

@@ -22,10 +22,14 @@ impl CpuMeter {
         Ok(Self { pid, started: Instant::now(), used_seconds: used_seconds(pid)? })
     }
 
-    /// Of one core, since the start.
+    /// Since the start.
+    pub fn seconds(&self) -> Result<f64> {
+        Ok(used_seconds(self.pid)? - self.used_seconds)
+    }
+
+    /// Of one core.
     pub fn percent(&self) -> Result<f64> {
-        Ok(100.0 * (used_seconds(self.pid)? - self.used_seconds)
-            / self.started.elapsed().as_secs_f64())
+        Ok(100.0 * self.seconds()? / self.started.elapsed().as_secs_f64())
     }
 }
 
