@@ -169,7 +169,10 @@ impl<C: Context> Head<C> {
             asm!(
                 "{address} = *(u32 *)({context} + {data})",
                 "{end} = *(u32 *)({context} + {data_end})",
-                "{address} += {offset}",
+                // Linux 6.1 forgets the bound of an offset that has been kept on the stack.
+                "{last} = {offset}",
+                "{last} &= {max_offset}",
+                "{address} += {last}",
                 "{last} = {address}",
                 "{last} += {len}",
                 "if {last} <= {end} goto +1",
@@ -182,6 +185,7 @@ impl<C: Context> Head<C> {
                 data = const C::DATA,
                 data_end = const C::DATA_END,
                 len = const size_of::<T>(),
+                max_offset = const MAX_HEAD_OFFSET,
                 options(nostack, pure, readonly),
             );
         }

@@ -9,7 +9,7 @@ use qoe_lab::Namespace;
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::json;
 
-use crate::support::agent::{Agent, link, quiet_link, tc_hook, tc_program};
+use crate::support::agent::{Agent, link, quiet_link, tc_hook, tc_program, xdp_program};
 use crate::support::frames::{IPV4, IPV6, UDP, ethernet, ipv4, ipv6, udp};
 use crate::support::{PROGRAM, eventually_eq, stderr};
 
@@ -226,4 +226,16 @@ fn what_stops_the_agent_gets_one_line_of_advice() {
     let busy = refusal(&namespace, Command::new(PROGRAM).args(["run", "--iface", "peer0"]));
     assert!(busy.contains("cannot listen on 127.0.0.1:9871"), "{busy}");
     drop(enough);
+}
+
+#[test]
+#[ignore = "needs root"]
+fn the_verifier_stays_short_of_its_limit() {
+    let namespace = quiet_link();
+    let _agent = Agent::start(&namespace, "--iface eth0");
+    let infos = [xdp_program(&namespace, "eth0").info(), tc_program(&namespace, "eth0").info()];
+    let counts = infos.map(|info| info.unwrap().verified_instruction_count().unwrap());
+    // Unlike `eprintln`, this shows when the test passes.
+    writeln!(std::io::stderr(), "of a million instructions, the verifier took {counts:?}").unwrap();
+    assert!(counts.iter().all(|&count| count < 900_000));
 }
