@@ -47,13 +47,14 @@ impl Unaccounted {
 /// Packets and IP bytes for each [`Unaccounted`] reason.
 pub type UnaccountedCounts = [[u64; 2]; Unaccounted::ALL.len()];
 
-/// Accounts for one packet, in a flow or as unaccounted.
+/// Accounts for one packet, in a flow or as unaccounted. A rare packet asks for `link` twice, since
+/// Linux 6.1 has no stack left to keep it in.
 #[inline(always)]
-pub fn observe(host: &impl Host, point: ObservationPointId, link: Link) {
+pub fn observe(host: &impl Host, point: ObservationPointId, link: impl Fn() -> Link) {
     match FastPathHeader::at(
         host,
         point,
-        link,
+        link(),
         #[inline(always)]
         |header| (count_on_fast_path(host, &header), header),
     ) {
@@ -83,7 +84,7 @@ pub fn observe(host: &impl Host, point: ObservationPointId, link: Link) {
         }
         None => {
             let mut packet = Packet::unparsed(point);
-            if host.parse(&mut packet, link) && host.count(&mut packet) {
+            if host.parse(&mut packet, link()) && host.count(&mut packet) {
                 if packet.fragment.is_none() {
                     if packet.marks & marks::TIMED != 0
                         || packet.key.protocol() == TCP && host.settings().times_all != 0

@@ -5,7 +5,7 @@ use crate::host::Host;
 use crate::key::{self, FlowKey};
 use crate::media::marks;
 use crate::packet::{Packet, TCP, UDP};
-use crate::shared::{plain_struct, zeroed};
+use crate::shared::{conceal, plain_struct, zeroed};
 
 pub const MAX_SELECTORS: u32 = 512;
 
@@ -143,7 +143,9 @@ impl Selector {
             let [port, lowest, highest] = [port, lowest, highest].map(u64::from);
             difference |= (port.wrapping_sub(lowest) | highest.wrapping_sub(port)) >> 16;
         }
-        if difference == 0 { self.marks } else { 0 }
+        // Either a number or its negative has the top bit, unless it is zero.
+        let differs = conceal(difference | conceal(difference.wrapping_neg())) >> 63;
+        self.marks & conceal(differs).wrapping_sub(1) as u32
     }
 }
 

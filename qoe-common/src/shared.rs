@@ -202,7 +202,7 @@ pub(crate) fn read_after<T>(loaded: u32, place: &T) -> &T {
 /// Hides a value from the optimiser, which turns masks back into branches: BPF has no conditional
 /// move. Unlike `black_box`, it keeps the value in its register.
 #[inline(always)]
-pub(crate) fn conceal(value: u64) -> u64 {
+pub fn conceal(value: u64) -> u64 {
     #[cfg(target_arch = "bpf")]
     {
         let mut value = value;

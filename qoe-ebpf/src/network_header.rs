@@ -10,6 +10,7 @@ use aya_ebpf::bindings::__sk_buff;
 use aya_ebpf::bindings::bpf_hdr_start_off::BPF_HDR_START_NET;
 use aya_ebpf::helpers::bpf_skb_load_bytes_relative;
 use qoe_common::frame::Frame;
+use qoe_common::shared::conceal;
 
 use crate::context::{Head, Skb};
 
@@ -20,7 +21,7 @@ const MAX_OFFSET: u32 = 128;
 #[inline(always)]
 pub fn offset(context: Skb) -> u8 {
     // The optimiser knows that the result is small and would drop the cast. The verifier does not.
-    core::hint::black_box(qoe_network_header(context.0)) as u8
+    conceal(qoe_network_header(context.0).into()) as u8
 }
 
 /// A global function, so that the rest of the program is verified once and not for each offset.

@@ -22,7 +22,7 @@ fn qoe_xdp(ctx: XdpContext) -> u32 {
     let context = Xdp(ctx.ctx);
     let point =
         ObservationPointId { interface: context.interface(), direction: Direction::Ingress };
-    qoe_common::observe(&Kernel(context), point, Link::ETHERNET);
+    qoe_common::observe(&Kernel(context), point, || Link::ETHERNET);
     xdp_action::XDP_PASS
 }
 
@@ -35,7 +35,12 @@ macro_rules! tc_program {
                 interface: context.interface(),
                 direction: Direction::$direction,
             };
-            qoe_common::observe(&Kernel(context), point, $link(context));
+            qoe_common::observe(
+                &Kernel(context),
+                point,
+                #[inline(always)]
+                || $link(context),
+            );
             // Also `TCX_NEXT`: the next program decides.
             TC_ACT_UNSPEC
         }

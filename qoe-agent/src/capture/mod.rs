@@ -158,7 +158,7 @@ impl Analysis {
                 .and_then(|span| bytes.get(span.start as usize..span.end as usize));
             host.segment_len = payload.and_then(segments::rtp_segment_len).unwrap_or(0);
         }
-        qoe_common::observe(&host, point, link);
+        qoe_common::observe(&host, point, || link);
         if let Some(segment) = interleaved::segment(&host, point, link) {
             self.rtsp.add(&host, &segment);
         }

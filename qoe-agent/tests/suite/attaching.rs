@@ -237,5 +237,5 @@ fn the_verifier_stays_short_of_its_limit() {
     let counts = infos.map(|info| info.unwrap().verified_instruction_count().unwrap());
     // Unlike `eprintln`, this shows when the test passes.
     writeln!(std::io::stderr(), "of a million instructions, the verifier took {counts:?}").unwrap();
-    assert!(counts.iter().all(|&count| count < 900_000));
+    assert!(counts.iter().all(|&count| count < 850_000));
 }

@@ -31,7 +31,7 @@ fn video(random: &mut SmallRng, seconds: u32) -> Vec<Sent> {
         for index in 1..=packets {
             let len = random.random_range(20..1200);
             let payload = [vec![if picture % 50 == 0 { 0x65 } else { 0x41 }], noise(random, len)];
-            let kind = 96 | u8::from(index == packets) << 7;
+            let kind = if index == packets { 128 + 96 } else { 96 };
             let packet =
                 rtp(kind, sequence, start.wrapping_add(shown * 3600), 7, &payload.concat());
             sent.push((u64::from(picture) * 40_000 + index * 300, packet));
@@ -100,8 +100,9 @@ fn every_figure_is_the_same_either_way() {
         let sent = impaired(&mut random, sent, [20, 100, 100_000][seed as usize / 4 % 3]);
         let [usual, general] = [0, 1].map(|option_words| {
             let mut flow = only_flow(&frames(&sent, 40_000, option_words));
-            flow["bytes"] =
-                json!(number(&flow["bytes"]) as usize - sent.len() * 4 * usize::from(option_words));
+            flow["bytes"] = json!(
+                flow["bytes"].as_u64().unwrap() - sent.len() as u64 * 4 * u64::from(option_words)
+            );
             flow
         });
         assert!(usual["qoe"].is_object() || usual["rtp"][0]["voice"].is_object(), "{usual}");

@@ -70,6 +70,7 @@ impl Run {
 
     /// `None` if the packet is not one for a run, and otherwise its transit, where that is known.
     #[inline(always)]
+    #[expect(clippy::option_option, reason = "the two are told apart in one place")]
     fn add(&mut self, header: &RtpHeader, flow_marks: u32, now_ns: u64) -> Option<Option<Transit>> {
         let silence_ns = now_ns.wrapping_sub(self.arrival_ns);
         let step = header.timestamp.wrapping_sub(self.timestamp).cast_signed();

@@ -43,9 +43,10 @@ impl<T: Plain> Ways<T> {
     /// Gives a value that is still valid a new deadline.
     #[inline(always)]
     pub fn renew(&mut self, hash: u64, now_ns: u64, deadline_ns: u64) -> Option<&mut T> {
-        let (_, value) = (self.hashes.iter().zip(&mut self.deadlines_ns).zip(&mut self.values))
-            .find(|((held, held_until_ns), _)| **held == hash && now_ns < **held_until_ns)
-            .map(|((_, held_until_ns), value)| (*held_until_ns = deadline_ns, value))?;
+        let ((_, held_until_ns), value) =
+            (self.hashes.iter().zip(&mut self.deadlines_ns).zip(&mut self.values))
+                .find(|((held, held_until_ns), _)| **held == hash && now_ns < **held_until_ns)?;
+        *held_until_ns = deadline_ns;
         Some(value)
     }
 

@@ -49,7 +49,7 @@ impl Header {
     /// One if it is scrambled, and otherwise zero.
     #[inline(always)]
     pub(super) const fn scrambled_count(self) -> u32 {
-        (self.bits(22, 2) + 3) / 4
+        (self.bits(22, 2) + 3) >> 2
     }
 
     /// It is intact, has a payload and announces no discontinuity.
