@@ -23,7 +23,7 @@ fn voice_at(agent: &Agent<'_>, interface: &str, loss: Range<f64>) -> Value {
 
 fn hint_for(head: &Agent<'_>, route: &str) -> Value {
     eventually(|| {
-        let hint = head.get_json("/v1/hints")["hints"][0].take();
+        let hint = head.get_json("/v1/hints")["hints"][0].clone();
         if hint["route"] == route { Ok(hint) } else { Err(hint.to_string()) }
     })
 }
@@ -69,7 +69,10 @@ fn a_call_gets_no_hint_unasked() {
 #[ignore = "needs root and the corpus"]
 fn corpus_an_srt_feed_has_the_score_of_its_far_end_and_moves() {
     let network = TwoRoutes::new().unwrap();
-    let [head, _peer] = agents(&network, "");
+    let _peer = Agent::configured(&network.edge_b, TwoRoutes::PEER_CONFIG);
+    // Between equal routes, the bytes of the feed's own handshake could decide its first hint.
+    let head =
+        Agent::configured(&network.edge_a, &TwoRoutes::HEAD_CONFIG.replacen("100M", "200M", 1));
     let _feed = send(&network, 5004, recording("srt-loss3"));
     let score = |is_wanted: &dyn Fn(&Value) -> bool| {
         let is_measured = |flow: &Value| flow["qoe"]["loss_source"] == "sequence";
