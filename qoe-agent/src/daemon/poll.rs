@@ -1,11 +1,9 @@
 //! Reads one round from this agent and its peers.
 
-use std::collections::BTreeMap;
-
 use futures_util::future::join_all;
 use qoe_core::paths::format::Side;
 use qoe_core::paths::request::{Scope, add_reply, request};
-use qoe_core::paths::round::{Pass, Path, Query, Round};
+use qoe_core::paths::round::{ByFlow, Pass, Path, Query, Round};
 use qoe_core::paths::topology::ObservationPoint;
 
 use crate::peers::{LocalAgent, Peer};
@@ -33,7 +31,7 @@ impl Poller {
             if uncertain.is_empty() || round.during.iter().any(Option::is_none) {
                 break;
             }
-            let mut query: Query = vec![BTreeMap::new(); self.points.len()];
+            let mut query: Query = vec![ByFlow::default(); self.points.len()];
             for path in &uncertain {
                 for point in [path.from, path.to] {
                     query[point].entry(path.flow).or_default();

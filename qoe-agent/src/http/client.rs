@@ -72,7 +72,7 @@ pub async fn body(mut response: Response, limit: usize) -> Result<Vec<u8>> {
     let mut body = Vec::new();
     while let Some(chunk) = response.chunk().await.map_err(reqwest::Error::without_url)? {
         ensure!(body.len() + chunk.len() <= limit, "the answer is longer than {limit} bytes");
-        body.extend(chunk);
+        body.extend_from_slice(&chunk);
     }
     if !response.status().is_success() {
         let start = String::from_utf8_lossy(&body[..body.len().min(200)]);

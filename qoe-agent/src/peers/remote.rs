@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
+use axum::body::Bytes;
 use qoe_core::paths::format::{Reply, Request};
 use qoe_core::units::Name;
 use reqwest::Method;
@@ -52,7 +53,7 @@ impl Peer {
     }
 
     async fn exchange(&self, request: &Request) -> Result<Reply> {
-        let body = serde_json::to_vec(request)?;
+        let body = Bytes::from(serde_json::to_vec(request)?);
         let post = || {
             self.client
                 .request(Method::POST, ROUTE)

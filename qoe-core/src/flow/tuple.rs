@@ -1,19 +1,34 @@
 //! A flow's addresses, protocol and ports, apart from where it was seen.
 
 use std::fmt;
+use std::hash::{Hash, Hasher};
 use std::net::{IpAddr, SocketAddr};
 
 use qoe_common::key::{FlowKey, ObservationPointId};
 use serde::{Deserialize, Serialize};
 
 /// The addresses, protocol and ports of a flow.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct FiveTuple {
     pub protocol: u8,
     pub src: IpAddr,
     pub src_port: Option<u16>,
     pub dst: IpAddr,
     pub dst_port: Option<u16>,
+}
+
+/// In whole words. Routing hashes each flow's tuple dozens of times a second.
+impl Hash for FiveTuple {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        let [src_port, dst_port] = [self.src_port, self.dst_port].map(|it| it.map_or(0, u64::from));
+        state.write_u64(u64::from(self.protocol) << 32 | src_port << 16 | dst_port);
+        for host in [self.src, self.dst] {
+            match host {
+                IpAddr::V4(host) => state.write_u32(host.to_bits()),
+                IpAddr::V6(host) => state.write_u128(host.to_bits()),
+            }
+        }
+    }
 }
 
 impl From<&FlowKey> for FiveTuple {

@@ -71,8 +71,8 @@ pub fn combine(streams: &[&Assessment]) -> Media {
     });
     let mut media = Media {
         rtp: Vec::with_capacity(streams().filter(|stream| stream.rtp.is_some()).count()),
-        srt: main.into_iter().chain(streams()).find_map(|stream| stream.srt),
-        mpegts: main.into_iter().chain(streams()).find_map(|stream| stream.mpegts),
+        srt: main.into_iter().chain(streams()).find_map(|stream| stream.srt.clone()),
+        mpegts: main.into_iter().chain(streams()).find_map(|stream| stream.mpegts.clone()),
         video: main.and_then(|main| main.video),
         qoe: main.map_or(Err(NoQoe::NotMedia), |main| main.qoe),
         limits: streams().map(|stream| stream.limits).fold(Limits::default(), Limits::or),

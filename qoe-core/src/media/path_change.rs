@@ -78,13 +78,18 @@ pub fn detect<'a>(
     let has_stopped =
         |progress: &Progress| matches!(progress.readings_without_packet, 1..=STOPPED_READINGS);
     let streams: Vec<_> = streams.filter(|(_, progress)| !progress.has_long_stopped()).collect();
-    if !streams.iter().any(|(_, progress)| has_stopped(progress) || progress.newly_lost() != 0) {
+    let identity = |key: &StreamKey| {
+        (FiveTuple::from(&key.flow), key.flow.point().direction, key.encapsulation)
+    };
+    let in_doubt = streams.iter().filter(|(_, it)| has_stopped(it) || it.newly_lost() != 0);
+    let mut groups: HashMap<_, _> = in_doubt.map(|(key, _)| (identity(key), Vec::new())).collect();
+    if groups.is_empty() {
         return;
     }
-    let mut groups = HashMap::<_, Vec<_>>::default();
     for (key, progress) in streams {
-        let identity = (FiveTuple::from(&key.flow), key.flow.point().direction, key.encapsulation);
-        groups.entry(identity).or_default().push((key, progress));
+        if let Some(group) = groups.get_mut(&identity(key)) {
+            group.push((key, progress));
+        }
     }
     // Multicast may arrive twice on purpose, and one copy stopping is an outage.
     for (_, group) in

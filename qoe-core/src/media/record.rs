@@ -10,8 +10,8 @@ use crate::units::{Bitrate, FrameRate, LossRatio, Mos};
 #[derive(Clone, Debug)]
 pub struct Media {
     pub rtp: Vec<Rtp>,
-    pub srt: Option<Srt>,
-    pub mpegts: Option<MpegTs>,
+    pub srt: Option<Box<Srt>>,
+    pub mpegts: Option<Box<MpegTs>>,
     pub video: Option<Video>,
     pub qoe: Result<Qoe, NoQoe>,
     pub limits: Limits,

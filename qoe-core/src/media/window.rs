@@ -142,10 +142,10 @@ impl Window {
             // The sender paused. After an outage the window keeps the gap, and with it the loss.
             self.rises.clear();
         } else if sample.datagrams != self.newest.datagrams {
-            self.add_interval(self.newest.counters(), sample);
+            self.add_interval(self.newest.counters(), &sample);
         } else if let Some(start) = self.rises.pop_newest(self.newest.counters()) {
             // Gaps settle without a packet.
-            self.add_interval(start, sample);
+            self.add_interval(start, &sample);
         }
         self.newest = sample;
         if self.rises.is_empty() {
@@ -153,7 +153,7 @@ impl Window {
         }
     }
 
-    fn add_interval(&mut self, start: [u64; COUNTERS], end: Sample) {
+    fn add_interval(&mut self, start: [u64; COUNTERS], end: &Sample) {
         let mut oldest = self.oldest.counters();
         self.rises.push(end.arrival_ns, [&start, &end.counters()], &mut oldest);
         let mut oldest = oldest.into_iter();

@@ -57,11 +57,11 @@ fn counts(media: &Media) -> Option<Tally> {
     if media.limits.contention {
         return None;
     }
-    if let Some(srt) = media.srt {
+    if let Some(srt) = &media.srt {
         return Some(tally(srt.packets.saturating_sub(srt.retransmitted), srt.lost));
     }
     if media.rtp.is_empty() {
-        let stream = media.mpegts?;
+        let stream = media.mpegts.as_ref()?;
         let arrived = stream.packets.saturating_sub(stream.null_packets);
         return Some(tally(arrived, stream.lost_packets?).scaled(TS_PACKETS_PER_DATAGRAM.recip()));
     }

@@ -69,7 +69,7 @@ impl Reply {
                     counts.iter().all(|&count| count < MAX_COUNT) && anchors <= MAX_LIST_LEN,
                     "it gave an impossible count"
                 );
-                let repair = flow.video.and_then(|video| video.repair);
+                let repair = flow.video.as_ref().and_then(|video| video.repair);
                 ensure!(repair.is_none_or(is_possible), "it gave an impossible repair");
             }
         }

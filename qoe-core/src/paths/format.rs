@@ -111,9 +111,9 @@ pub struct FlowReading {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub sequence: Option<SequenceReading>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub anchors: Option<AnchorReading>,
+    pub anchors: Option<Box<AnchorReading>>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub video: Option<VideoReading>,
+    pub video: Option<Box<VideoReading>>,
 }
 
 /// The flow's video as of the latest snapshot, if it is a call or is repaired.

@@ -14,6 +14,9 @@ use crate::media::Sample;
 use crate::report::{Links, Published};
 use crate::tables::Tables;
 
+/// So many wait for memory together.
+const PREFETCHED_FLOWS: usize = 16;
+
 /// This agent at one moment. The tables are live, and the report is the latest.
 pub struct Local<'a> {
     pub tables: &'a Tables,
@@ -47,11 +50,17 @@ impl Local<'_> {
             });
         };
         let point = link.point(query.direction.into())?;
+        let mut flows = Vec::with_capacity(query.flows.len());
+        for chunk in query.flows.chunks(PREFETCHED_FLOWS) {
+            let keys = chunk.iter().filter_map(|query| query.flow.at(point));
+            keys.for_each(|key| self.tables.prefetch_flow(&key));
+            flows.extend(chunk.iter().map(|flow| self.flow(point, flow, now_ns)));
+        }
         Some(PointReading {
             is_down: !link.has_carrier,
             rate_bps: published.point_rate_bps(point, now_ns),
             busiest: published.report.counts.busiest.get(&point).cloned().unwrap_or_default(),
-            flows: query.flows.iter().map(|flow| self.flow(point, flow, now_ns)).collect(),
+            flows,
         })
     }
 
@@ -74,11 +83,17 @@ impl Local<'_> {
             packets: slot.value.packets.get(),
             rate_bps: snapshot.map_or(0, |(_, flow)| published.rate_bps(flow.new_bytes)),
             sequence: query.detail.numbered().and_then(|it| self.sequence(&key, it, now_ns)),
-            anchors: query.detail.anchors.then(|| self.anchors(&key, now_ns)).flatten(),
+            anchors: query
+                .detail
+                .anchors
+                .then(|| self.anchors(&key, now_ns))
+                .flatten()
+                .map(Box::new),
             video: snapshot
                 .filter(|_| query.detail.video && !published.is_stale(now_ns))
                 .and_then(|(_, flow)| published.report.media.get(flow)?.video.as_ref())
-                .and_then(VideoReading::of),
+                .and_then(VideoReading::of)
+                .map(Box::new),
         })
     }
 

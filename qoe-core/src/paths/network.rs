@@ -1,13 +1,11 @@
 //! What is known of each route: its loss, and the bandwidth that is left on it.
 
-use std::collections::BTreeMap;
-
 use qoe_common::SECOND_NS;
 
 use super::assessment::outranking;
 use super::hop::{Health, HopMonitor, MIN_PACKETS};
 use super::loss::{Evidence, RETENTION, Tally};
-use super::round::{Query, Round};
+use super::round::{ByFlow, Query, Round};
 use super::topology::Topology;
 use super::uplink::{Uplink, UplinkReading};
 use super::{RouteSource, RouteState, RouteStatus};
@@ -58,25 +56,33 @@ pub struct Network {
     uplinks: Vec<Uplink>,
     /// For each route, the source that says more of it than its hops do.
     outranking: Vec<Option<(RouteSource, Evidence)>>,
+    /// For each route. Every flow asks for it several times in each round.
+    losses_by_hops: Vec<RouteLoss>,
 }
 
 impl Network {
     pub fn new(topology: Topology) -> Self {
         let hops = topology.hops.iter().map(|_| HopMonitor::default()).collect();
-        Self {
+        let mut network = Self {
             hops,
             unreserved_bps: vec![None; topology.points.len()],
             reserved_bps: vec![0.0; topology.points.len()],
             end_to_end: vec![Tally::default(); topology.routes.len()],
             uplinks: topology.routes.iter().map(|_| Uplink::default()).collect(),
             outranking: vec![None; topology.routes.len()],
+            losses_by_hops: Vec::new(),
             topology,
-        }
+        };
+        network.sum_hops();
+        network
     }
 
-    /// Asks for the flows by which hops are measured.
-    pub fn query(&self) -> Query {
-        let mut query: Query = vec![BTreeMap::new(); self.topology.points.len()];
+    /// Asks for the flows by which hops are measured, and leaves room for so many more.
+    pub fn query(&self, more_flows: usize) -> Query {
+        let mut query: Query = vec![ByFlow::default(); self.topology.points.len()];
+        for flows in &mut query {
+            flows.reserve(more_flows);
+        }
         for (index, (hop, monitor)) in self.topology.hops.iter().zip(&self.hops).enumerate() {
             for (flow, wants_anchors) in monitor.wanted() {
                 for point in hop.ends() {
@@ -95,6 +101,7 @@ impl Network {
         for (hop, monitor) in self.hops.iter_mut().enumerate() {
             monitor.add(&self.topology, hop, rounds, delay_jitter_seconds);
         }
+        self.sum_hops();
         for tally in &mut self.end_to_end {
             *tally = tally.scaled(RETENTION);
         }
@@ -138,7 +145,7 @@ impl Network {
 
     fn choose_sources(&mut self) {
         for route in 0..self.uplinks.len() {
-            let by_hops = match self.loss_by_hops(route) {
+            let by_hops = match self.losses_by_hops[route] {
                 RouteLoss::Measured(tally) => Some(tally),
                 _ => None,
             };
@@ -218,7 +225,7 @@ impl Network {
         }
         match &self.outranking[route] {
             Some((_, evidence)) => RouteLoss::Measured(evidence.recent),
-            None => self.loss_by_hops(route),
+            None => self.losses_by_hops[route],
         }
     }
 
@@ -271,6 +278,11 @@ impl Network {
         self.uplinks[route].saturation.is_full()
     }
 
+    fn sum_hops(&mut self) {
+        let routes = 0..self.topology.routes.len();
+        self.losses_by_hops = routes.map(|route| self.loss_by_hops(route)).collect();
+    }
+
     fn loss_by_hops(&self, route: usize) -> RouteLoss {
         match self.health(route) {
             Health::Up => {}
@@ -303,6 +315,7 @@ impl Network {
             for &hop in &self.topology.routes[route].hops {
                 self.hops[hop].note_loss();
             }
+            self.sum_hops();
         }
     }
 

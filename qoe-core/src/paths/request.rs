@@ -1,7 +1,7 @@
 //! From the flows that a round wants to a request, and from its reply back to readings.
 
 use super::format::{Detail, FlowQuery, PointQuery, Reply, Request, VERSION};
-use super::round::{Pass, PointCounters, Query};
+use super::round::{ByFlow, Pass, PointCounters, Query};
 use super::topology::ObservationPoint;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -32,15 +32,15 @@ pub fn request(
 pub fn add_reply(pass: &mut Pass, query: &Query, reply: Option<Reply>, points: &[usize]) {
     for (&point, reading) in points.iter().zip(reply.into_iter().flat_map(|reply| reply.points)) {
         pass[point] = reading.map(|reading| {
-            let flows = query[point]
-                .keys()
-                .zip(reading.flows)
-                .filter_map(|(flow, reading)| Some((*flow, reading?)));
+            let mut flows = ByFlow::default();
+            flows.reserve(reading.flows.iter().flatten().count());
+            let asked = query[point].keys().zip(reading.flows);
+            flows.extend(asked.filter_map(|(flow, reading)| Some((*flow, reading?))));
             PointCounters {
                 is_down: reading.is_down,
                 rate_bps: reading.rate_bps,
                 busiest: reading.busiest,
-                flows: flows.collect(),
+                flows,
             }
         });
     }

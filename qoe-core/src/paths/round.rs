@@ -3,15 +3,18 @@
 //! Two counters on two machines cannot be read at one instant. So senders are read before and
 //! after the receivers, and their difference is known to lie between two bounds, with no clock.
 
-use std::collections::BTreeMap;
-
 use foldhash::HashMap;
+use foldhash::fast::RandomState;
+use indexmap::IndexMap;
 
 use super::format::{AnchorReading, Detail, FlowReading};
 use crate::flow::FiveTuple;
 
+/// In the order of the plans, which then find their readings one after the other in memory.
+pub type ByFlow<T> = IndexMap<FiveTuple, T, RandomState>;
+
 /// For each point, the flows to read there.
-pub type Query = Vec<BTreeMap<FiveTuple, Detail>>;
+pub type Query = Vec<ByFlow<Detail>>;
 
 /// A flow between two points.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -26,7 +29,7 @@ pub struct PointCounters {
     pub is_down: bool,
     pub rate_bps: Option<u64>,
     pub busiest: Vec<FiveTuple>,
-    pub flows: HashMap<FiveTuple, FlowReading>,
+    pub flows: ByFlow<FlowReading>,
 }
 
 impl PointCounters {
@@ -82,7 +85,7 @@ impl Round {
     }
 
     pub fn anchors(&self, from: usize, to: usize, flow: &FiveTuple) -> Option<[&AnchorReading; 2]> {
-        Some([self.flow(from, flow)?.anchors.as_ref()?, self.flow(to, flow)?.anchors.as_ref()?])
+        Some([self.flow(from, flow)?.anchors.as_deref()?, self.flow(to, flow)?.anchors.as_deref()?])
     }
 
     /// `must_arrive` says that the flow has nowhere else to go. Then it counts as lost even if the

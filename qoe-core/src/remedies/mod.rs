@@ -72,6 +72,10 @@ impl Adviser {
         Ok(Self { model, target, call_target_ratio, tree: tree.transpose()? })
     }
 
+    pub const fn has_tree(&self) -> bool {
+        self.tree.is_some()
+    }
+
     pub fn judge(&self, case: &Case<'_>) -> Verdict {
         let mut verdict = self.verdict(case, true);
         if verdict.meets_target == Some(false) {

@@ -3,14 +3,15 @@
 use std::borrow::Cow;
 use std::sync::Arc;
 
-use foldhash::HashMap;
+use foldhash::fast::RandomState;
+use indexmap::IndexMap;
 
 use super::{Flow, Report, Score, main_voice};
 use crate::flow::{FlowId, UDP, direction_name};
 use crate::media::{Limits, Media, NoQoe, Qoe, Rtp, Voice};
 use crate::remedies::{Adviser, Case, OtherRoute, Verdict};
 use crate::sessions::viewing::Viewing;
-use crate::tables::{Entry, FlowCount, SideTable};
+use crate::tables::{Entry, FlowCount};
 use crate::units::Mos;
 
 const GOOD_MOS: Mos = Mos(4.5);
@@ -37,7 +38,7 @@ pub struct RoutedVoice {
     pub score: Option<Voice>,
 }
 
-pub type RoutedFlows = HashMap<FlowId, Routed>;
+pub type RoutedFlows = IndexMap<FlowId, Routed, RandomState>;
 
 /// All that an output shows of flows. Reading it computes nothing.
 #[derive(Debug, Default)]
@@ -45,8 +46,16 @@ pub struct Overview {
     pub report: Arc<Report>,
     pub viewing: Arc<Viewing>,
     routed: Arc<RoutedFlows>,
-    /// For each flow that has a score.
-    verdicts: SideTable<Arc<Verdict>>,
+    /// For each entry of the report's media.
+    joined: Vec<Joined>,
+}
+
+#[derive(Debug)]
+struct Joined {
+    /// Into the routed flows.
+    routed: Option<usize>,
+    /// Where the flow has a score.
+    verdict: Option<Arc<Verdict>>,
 }
 
 impl Overview {
@@ -59,17 +68,27 @@ impl Overview {
         adviser: &Adviser,
         previous: Option<&Self>,
     ) -> Self {
-        let mut overview = Self { report, viewing, routed, verdicts: SideTable::default() };
-        let judge = |&Entry { index, position, value: ref media }| {
-            let flow = &overview.report.counts.flows[index];
-            let routed = overview.routed(flow);
-            let qoe = best_qoe(media, routed).ok()?;
-            let kept = previous.and_then(|previous| previous.verdict_on(flow, qoe, routed));
-            let value = kept.unwrap_or_else(|| adviser.judge(&case(media, qoe, routed)).into());
-            Some(Entry { index, position, value })
+        let mut shared = vec![None; routed.len()];
+        let join = |Entry { index, value: media, .. }: &Entry<Media>| {
+            let flow = &report.counts.flows[*index];
+            let index = routed.get_index_of(&report.id_of(flow));
+            let routed = index.map(|index| &routed[index]);
+            let verdict = best_qoe(media, routed).ok().map(|qoe| {
+                let judge = || {
+                    let kept = previous.and_then(|it| it.verdict_on(flow, qoe, routed));
+                    kept.unwrap_or_else(|| adviser.judge(&case(media, qoe, routed)).into())
+                };
+                // A flow's points share its score from end to end. A tree may also go by their jitter.
+                let is_own = media.qoe.as_ref().is_ok_and(|own| std::ptr::eq(own, qoe));
+                match index.filter(|_| !is_own && !adviser.has_tree()) {
+                    Some(index) => Arc::clone(shared[index].get_or_insert_with(judge)),
+                    None => judge(),
+                }
+            });
+            Joined { routed: index, verdict }
         };
-        overview.verdicts = overview.report.media.entries().iter().filter_map(judge).collect();
-        overview
+        let joined = report.media.entries().iter().map(join).collect();
+        Self { report, viewing, routed, joined }
     }
 
     /// The verdict on this very score, if that is the flow's here too.
@@ -79,14 +98,24 @@ impl Overview {
         qoe: &Qoe,
         routed: Option<&Routed>,
     ) -> Option<Arc<Verdict>> {
-        let own = self.routed(flow);
+        let index = self.report.media.index_of(flow)?;
+        let (media, joined) = (&self.report.media.entries()[index].value, &self.joined[index]);
+        let own = joined.routed.map(|index| &self.routed[index]);
         let is_same = own.map(std::ptr::from_ref) == routed.map(std::ptr::from_ref)
-            && std::ptr::eq(best_qoe(self.report.media.get(flow)?, own).ok()?, qoe);
-        self.verdicts.get(flow).filter(|_| is_same).cloned()
+            && std::ptr::eq(best_qoe(media, own).ok()?, qoe);
+        joined.verdict.as_ref().filter(|_| is_same).cloned()
     }
 
-    fn routed(&self, flow: &FlowCount) -> Option<&Routed> {
-        self.routed.get(&self.report.id_of(flow))
+    /// Each flow that has media, with what routing knows of it.
+    fn media(&self) -> impl Iterator<Item = (&FlowCount, &Media, Option<&Routed>)> {
+        self.report.media.entries().iter().zip(&self.joined).map(|(entry, joined)| {
+            let routed = joined.routed.map(|index| &self.routed[index]);
+            (&self.report.counts.flows[entry.index], &entry.value, routed)
+        })
+    }
+
+    fn verdict(&self, flow: &FlowCount) -> Option<&Verdict> {
+        self.joined[self.report.media.index_of(flow)?].verdict.as_deref()
     }
 
     pub fn describe(&self, flow: &FlowCount) -> Flow<'_> {
@@ -98,7 +127,7 @@ impl Overview {
             // A capture may have RTP in RTSP.
             _ => (report.media.get(flow), NoQoe::NotUdp),
         };
-        let routed = self.routed(flow);
+        let routed = self.routed.get(&report.id_of(flow));
         let qoe = media.map_or(Err(otherwise), |media| best_qoe(media, routed));
         let limits = media.map(|media| media.limits).unwrap_or_default();
         let connection = self.viewing.connections.get(&flow.key).unwrap_or_default();
@@ -112,29 +141,27 @@ impl Overview {
             tcp: connection.tcp,
             count: flow.count,
             rtp: media.map(|media| best_rtp(media, routed)).unwrap_or_default(),
-            srt: media.and_then(|media| media.srt.as_ref()),
-            mpegts: media.and_then(|media| media.mpegts.as_ref()),
+            srt: media.and_then(|media| media.srt.as_deref()),
+            mpegts: media.and_then(|media| media.mpegts.as_deref()),
             qoe: qoe.ok().map(Score::Stream),
             no_qoe_reason: qoe.err().map(NoQoe::name),
             limited_by: Limits { stream_table, ..limits }.names(),
-            verdict: self.verdicts.get(flow).map_or(&NO_VERDICT, |verdict| verdict),
+            verdict: self.verdict(flow).unwrap_or(&NO_VERDICT),
         }
     }
 
     /// The flows that have a score.
     pub fn videos(&self) -> impl Iterator<Item = (&FlowCount, Score<'_>)> {
-        self.report.media.entries().iter().filter_map(|entry| {
-            let flow = &self.report.counts.flows[entry.index];
-            Some((flow, Score::Stream(best_qoe(&entry.value, self.routed(flow)).ok()?)))
+        self.media().filter_map(|(flow, media, routed)| {
+            Some((flow, Score::Stream(best_qoe(media, routed).ok()?)))
         })
     }
 
     /// The flows that have a voice score.
     pub fn voices(&self) -> impl Iterator<Item = (&FlowCount, Voice)> {
-        self.report.media.entries().iter().filter_map(|entry| {
-            main_voice(&entry.value.rtp)?;
-            let flow = &self.report.counts.flows[entry.index];
-            Some((flow, *main_voice(&best_rtp(&entry.value, self.routed(flow)))?))
+        self.media().filter_map(|(flow, media, routed)| {
+            main_voice(&media.rtp)?;
+            Some((flow, *main_voice(&best_rtp(media, routed))?))
         })
     }
 
@@ -147,7 +174,7 @@ impl Overview {
     }
 
     pub fn meets_target(&self, flow: &FlowCount) -> Option<bool> {
-        self.verdicts.get(flow)?.meets_target
+        self.verdict(flow)?.meets_target
     }
 
     /// Sorts a video among the worst. A good call scores low, and must not hide a bad broadcast.
@@ -159,7 +186,7 @@ impl Overview {
 
     /// One for each of the videos.
     pub fn verdicts(&self) -> impl Iterator<Item = &Verdict> {
-        self.verdicts.entries().iter().map(|entry| &*entry.value)
+        self.joined.iter().filter_map(|joined| joined.verdict.as_deref())
     }
 }
 

@@ -124,8 +124,12 @@ mod tests {
             idle_ms: 0,
             recent_bytes: 0.0,
         });
-        let (flows, large) = (flows.collect_vec().into(), (0..large).collect());
-        Report { counts: Counts { flows, large, ..Counts::default() }, ..Report::default() }
+        let (flows, large) = (std::sync::Arc::new(flows.collect_vec()), (0..large).collect());
+        let positions = flows.iter().map(|flow| flow.position).collect();
+        Report {
+            counts: Counts { flows, positions, large, ..Counts::default() },
+            ..Report::default()
+        }
     }
 
     #[test]

@@ -71,13 +71,19 @@ impl RouteOption {
         let expected_loss = loss
             .ratio()
             .map(|ratio| ratio.0)
-            .or(network.record(route).map(Tally::ratio))
+            .or_else(|| network.record(route).map(Tally::ratio))
             .unwrap_or(0.0);
         let (shortest_ms, longest_ms) = rtt_range_ms.unzip();
         let expected_rtt_ms = network.rtt_ms(route).or(longest_ms);
         let mos_at = |loss: f64, rtt_ms| class.mos(model, LossRatio(loss), 1.0, rtt_ms);
-        let [expected_mos, best_mos] = [(expected_loss, expected_rtt_ms), (0.0, shortest_ms)]
-            .map(|(loss, rtt_ms)| mos_at(loss, rtt_ms).map_or(0.0, |mos| mos.0));
+        let expected = mos_at(expected_loss, expected_rtt_ms);
+        // On most routes, all three scores are one.
+        let mos_at = |loss, rtt_ms| {
+            let is_expected = (loss, rtt_ms) == (expected_loss, expected_rtt_ms);
+            if is_expected { expected } else { mos_at(loss, rtt_ms) }
+        };
+        let [expected_mos, best_mos] =
+            [expected, mos_at(0.0, shortest_ms)].map(|mos| mos.map_or(0.0, |mos| mos.0));
         let condition = match loss {
             RouteLoss::Down => Condition::Broken,
             RouteLoss::Measured(_) | RouteLoss::Idle if expected_loss > BROKEN_LOSS => {

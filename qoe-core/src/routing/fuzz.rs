@@ -2,13 +2,12 @@
 
 use std::sync::Arc;
 
-use foldhash::HashMap;
 use qoe_common::SECOND_NS;
 use qoe_common::key::Encapsulation;
 use qoe_common::table::Seed;
 use serde::Deserialize;
 
-use super::local::LocalFlow;
+use super::local::{LocalFlow, LocalFlows};
 use super::planner::Planner;
 use super::{Advice, RoutingPolicy, RoutingSettings};
 use crate::flow::{FiveTuple, FlowId};
@@ -93,7 +92,7 @@ fn pass(planner: &Planner, mut reply: Reply) -> Pass {
     pass
 }
 
-fn videos() -> HashMap<FlowId, LocalFlow> {
+fn videos() -> LocalFlows {
     let flow = |(src_port, encapsulation)| {
         let (src, dst) = ([198, 18, 0, 1].into(), [198, 18, 2, 2].into());
         let flow =

@@ -1,6 +1,8 @@
 //! What this agent's own snapshot says of the flows that could be routed.
 
 use foldhash::HashMap;
+use foldhash::fast::RandomState;
+use indexmap::IndexMap;
 use itertools::Itertools;
 use qoe_common::key::{Direction, ObservationPointId};
 
@@ -9,11 +11,13 @@ use super::class::FlowClass;
 use super::constraint::Constraint;
 use super::nat::{Check, Observed};
 use super::planner::Planner;
-use crate::flow::{FlowId, Translation};
+use crate::flow::FlowId;
 use crate::media::{Loss, NoQoe, Video, Voice};
 use crate::paths::format::Side;
 use crate::paths::topology::ObservationPoint;
 use crate::report::{Published, main_voice};
+
+pub type LocalFlows = IndexMap<FlowId, LocalFlow, RandomState>;
 
 #[derive(Clone, Debug, Default)]
 pub struct LocalFlow {
@@ -58,12 +62,14 @@ pub fn own_points(
 
 /// The flows that sent in the last second and are media, large, or hinted and not yet small. Each is
 /// described at the point nearest to its sender.
-pub fn flows(planner: &Planner, nat: &mut Check<'_>) -> HashMap<FlowId, LocalFlow> {
+pub fn flows(planner: &Planner, nat: &mut Check<'_>) -> LocalFlows {
     let (published, large_flow) = (&nat.local.published, planner.policy().large_flow);
     let report = &published.report;
     let [hop_starts, hop_ends] = [Side::Egress, Side::Ingress]
         .map(|side| own_points(&planner.topology().points, published, side));
-    let mut nearest = HashMap::<_, ((bool, u64), Option<Translation>, LocalFlow)>::default();
+    // For each of `flows`, the rank of its nearest point so far, and its translation there.
+    let (mut flows, mut nearest) = (LocalFlows::default(), Vec::new());
+    flows.reserve(planner.hinted_flows());
     let with_media = report.media.entries().iter().map(|entry| entry.index);
     for index in with_media.merge(report.counts.large.iter().copied()).dedup() {
         let flow = &report.counts.flows[index];
@@ -79,11 +85,15 @@ pub fn flows(planner: &Planner, nat: &mut Check<'_>) -> HashMap<FlowId, LocalFlo
         if media.is_none() && !is_large && !planner.has_plan(&id) {
             continue;
         }
-        let (best_rank, translation, seen) = nearest.entry(id).or_default();
+        let entry = flows.entry(id);
+        if entry.index() == nearest.len() {
+            nearest.push(((false, 0), None));
+        }
+        let ((best_rank, translation), seen) = (&mut nearest[entry.index()], entry.or_default());
         seen.leaves_by.extend(hop_starts.get(&point).map(|&index| (index, rate_bps)));
         let rank = (point.direction == Direction::Ingress, flow.new_bytes);
         if rank > *best_rank {
-            (*best_rank, *translation) = (rank, report.translations.get(flow).copied());
+            (*best_rank, *translation) = (rank, report.translations.get(flow));
             (seen.rate_bps, seen.is_large, seen.video) =
                 (rate_bps, is_large, media.and_then(|media| media.video));
             seen.voice = media.and_then(|media| main_voice(&media.rtp)).copied();
@@ -97,11 +107,11 @@ pub fn flows(planner: &Planner, nat: &mut Check<'_>) -> HashMap<FlowId, LocalFlo
             };
         }
     }
-    let constrained = nearest.into_iter().map(|(id, ((has_entered, _), translation, mut seen))| {
+    for ((&id, seen), ((has_entered, _), translation)) in flows.iter_mut().zip(nearest) {
         if seen.stream(planner.policy()).is_some() || seen.is_large || planner.has_plan(&id) {
-            seen.constraint = nat.of_running(planner, &Observed { id, has_entered, translation });
+            let observed = Observed { id, has_entered, translation: translation.copied() };
+            seen.constraint = nat.of_running(planner, &observed);
         }
-        (id, seen)
-    });
-    constrained.collect()
+    }
+    flows
 }

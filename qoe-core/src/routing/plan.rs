@@ -1,5 +1,6 @@
 //! What the head remembers of one hinted flow, and how it measures it.
 
+use indexmap::IndexMap;
 use qoe_common::SECOND_NS;
 
 use super::RoutingPolicy;
@@ -20,6 +21,9 @@ use crate::units::Mos;
 
 /// A controller has this long to act on a hint.
 const GRACE_NS: u64 = 3 * SECOND_NS;
+
+/// Its order does not depend on the hash, so equal readings give equal hints.
+pub type Plans = IndexMap<FlowId, Plan, foldhash::fast::RandomState>;
 
 #[derive(Debug)]
 pub struct Plan {
@@ -162,7 +166,7 @@ impl Plan {
             self.far_end = match topology.routes[route].last_point {
                 // Its score would be that of the last packets that got through.
                 Some(end) if left_by(route) && has_moved(end) == Some(false) => FarEnd::CutOff,
-                end => (end.and_then(|end| round.flow(end, flow)?.video))
+                end => (end.and_then(|end| round.flow(end, flow)?.video.as_deref().copied()))
                     .map_or(FarEnd::Unknown, FarEnd::Scored),
             };
         }

@@ -1,9 +1,8 @@
 //! Decides which route each flow should take.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use foldhash::HashMap;
+use foldhash::fast::RandomState;
 use itertools::Itertools;
 use qoe_common::SECOND_NS;
 
@@ -11,9 +10,9 @@ use super::choice::{self, Condition, RouteOption};
 use super::class::FlowClass;
 use super::constraint::Constraint;
 use super::end_to_end::EndToEnd;
-use super::local::LocalFlow;
+use super::local::{LocalFlow, LocalFlows};
 use super::options::Routes;
-use super::plan::Plan;
+use super::plan::{Plan, Plans};
 use super::preference::{Preference, Preferences};
 use super::remote_nat::RemoteNat;
 use super::reroute::{BEHIND_NAT, Rerouted, Review};
@@ -43,7 +42,7 @@ pub struct Planner {
     network: Network,
     remote_nat: RemoteNat,
     preferences: Preferences,
-    plans: BTreeMap<FlowId, Plan>,
+    plans: Plans,
     /// One bit for each route that a flow is trying out.
     on_trial: u64,
     previous: Round,
@@ -64,7 +63,7 @@ impl Planner {
             remote_nat: RemoteNat::new(&topology),
             preferences: Preferences::new(&topology, &Preferences::default()),
             network: Network::new(topology),
-            plans: BTreeMap::new(),
+            plans: Plans::default(),
             on_trial: 0,
             previous: Round::default(),
             advice: Vec::new(),
@@ -120,6 +119,10 @@ impl Planner {
         self.topology().routes_to(flow.tuple().dst).next().is_some()
             && flow.tuple().is_routed_unicast()
             && !self.topology().is_probe(flow.tuple())
+    }
+
+    pub fn hinted_flows(&self) -> usize {
+        self.plans.len()
     }
 
     pub fn has_plan(&self, flow: &FlowId) -> bool {
@@ -197,7 +200,7 @@ impl Planner {
         mut constraint: Constraint,
         now_ns: u64,
     ) {
-        let mut earlier = self.plans.remove(&flow);
+        let mut earlier = self.plans.swap_remove(&flow);
         if let Some(earlier) = &mut earlier {
             earlier.constrain(constraint, now_ns);
             constraint = earlier.constraint;
@@ -281,7 +284,7 @@ impl Planner {
     }
 
     /// Stage 2: takes in one second's readings, and the routable flows that this agent sees.
-    pub fn process_round(&mut self, round: Round, local: &HashMap<FlowId, LocalFlow>, now_ns: u64) {
+    pub fn process_round(&mut self, round: Round, local: &LocalFlows, now_ns: u64) {
         let (rounds, jitter) =
             ([&self.previous, &round], self.policy.in_flight().delay_jitter_seconds);
         for (flow, plan) in &mut self.plans {
@@ -465,7 +468,7 @@ impl Planner {
     }
 
     fn withdraw(&mut self, flow: &FlowId, reason: &str) {
-        let Some(plan) = self.plans.remove(flow) else { return };
+        let Some(plan) = self.plans.swap_remove(flow) else { return };
         self.network.cancel(plan.reservation);
         self.advise_withdrawal(flow, &plan, reason);
     }
@@ -511,6 +514,9 @@ impl Planner {
                 },
             ))
         };
-        self.plans.iter().filter_map(routed).collect()
+        let mut flows =
+            RoutedFlows::with_capacity_and_hasher(self.plans.len(), RandomState::default());
+        flows.extend(self.plans.iter().filter_map(routed));
+        flows
     }
 }

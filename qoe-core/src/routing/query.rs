@@ -1,8 +1,6 @@
 //! What the planner needs to have read in the next round.
 
-use std::collections::BTreeMap;
-
-use super::plan::Plan;
+use super::plan::{Plan, Plans};
 use super::remote_nat::RemoteNat;
 use crate::flow::FlowId;
 use crate::media::LossSource;
@@ -10,8 +8,8 @@ use crate::paths::network::Network;
 use crate::paths::round::{Path, Query};
 use crate::paths::topology::Topology;
 
-pub fn query(network: &Network, plans: &BTreeMap<FlowId, Plan>, remote_nat: &RemoteNat) -> Query {
-    let (topology, mut query) = (&network.topology, network.query());
+pub fn query(network: &Network, plans: &Plans, remote_nat: &RemoteNat) -> Query {
+    let (topology, mut query) = (&network.topology, network.query(plans.len()));
     let planned = plans.iter().map(|(id, plan)| (plan.constraint.on_route(id), Some(plan)));
     for (flow, plan) in planned.chain(remote_nat.wanted().map(|flow| (*flow, None))) {
         let detail = plan.and_then(|plan| Some(plan.meter.detail(plan.class.encapsulation()?)));
@@ -32,7 +30,7 @@ pub fn query(network: &Network, plans: &BTreeMap<FlowId, Plan>, remote_nat: &Rem
 }
 
 /// The flows whose score rests on counters alone, and so on how tightly those are read.
-pub fn counted_paths(topology: &Topology, plans: &BTreeMap<FlowId, Plan>) -> Vec<Path> {
+pub fn counted_paths(topology: &Topology, plans: &Plans) -> Vec<Path> {
     let path = |(flow, plan): (&FlowId, &Plan)| {
         plan.meter.latest().filter(|latest| latest.source == LossSource::Counters)?;
         topology.routes[plan.actual?].path_of(plan.constraint.on_route(flow))

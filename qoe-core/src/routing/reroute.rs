@@ -1,5 +1,7 @@
 //! Decides whether a running flow should leave its route.
 
+use std::cell::LazyCell;
+
 use qoe_common::SECOND_NS;
 
 use super::RoutingPolicy;
@@ -72,7 +74,6 @@ impl Review<'_> {
                 .or_else(|| self.for_silence(plan, here))
                 .or_else(|| self.for_cost(here))
         };
-        let own = plan.meter.evidence().pop().filter(|_| !self.has_upstream_loss);
         let failed_trial = self.failed_trial(plan, here);
         let (route, fault) = match failed_trial {
             Some((from, lost)) => {
@@ -80,6 +81,7 @@ impl Review<'_> {
             }
             None => self.for_failure(plan, here).or_else(|| is_free.then(improvement).flatten())?,
         };
+        let own = plan.meter.evidence().pop().filter(|_| !self.has_upstream_loss);
         let lesson = failed_trial.map(|(_, lost)| (here.route, lost));
         let lesson = lesson.or(plan.actual.filter(|&left| left != route).zip(own));
         let own = own.filter(|_| plan.actual == Some(here.route));
@@ -148,17 +150,15 @@ impl Review<'_> {
     }
 
     fn for_failure(&self, plan: &Plan, here: &RouteOption) -> Option<Move> {
-        let own = plan
-            .meter
-            .evidence()
-            .first()
-            .copied()
-            .filter(|_| plan.actual == Some(here.route) && !self.has_upstream_loss);
+        let own = || {
+            let is_telling = plan.actual == Some(here.route) && !self.has_upstream_loss;
+            plan.meter.evidence().first().copied().filter(|_| is_telling)
+        };
         let fault = match here.loss {
             RouteLoss::Down => "is down",
             RouteLoss::Measured(tally)
                 if tally.ratio() > BROKEN_LOSS
-                    && own.is_none_or(|own| own.ratio() > BROKEN_LOSS) =>
+                    && own().is_none_or(|own| own.ratio() > BROKEN_LOSS) =>
             {
                 "is failing"
             }
@@ -178,8 +178,11 @@ impl Review<'_> {
             None => (here.loss.ratio().unwrap_or(LossRatio(0.0)), 1.0),
         };
         // Other traffic on the route can confirm a slow flow's first loss sooner than its second would.
-        let mut evidence = self.network.evidence(here.route);
-        evidence.extend(own.map(|_| plan.meter.evidence()).unwrap_or_default());
+        let evidence = LazyCell::new(|| {
+            let mut evidence = self.network.evidence(here.route);
+            evidence.extend(own.map(|_| plan.meter.evidence()).unwrap_or_default());
+            evidence
+        });
         let mos = plan.class.mos(self.model, loss, burst_length, here.expected_rtt_ms)?;
         // A flow may go to a full route only if no route has room, its own included.
         let none_has_room = self.options.iter().all(|option| !option.has_room);

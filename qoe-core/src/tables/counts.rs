@@ -13,6 +13,7 @@ use crate::flow::FiveTuple;
 pub struct Counts {
     /// By ascending `position`.
     pub flows: Arc<Vec<FlowCount>>,
+    pub positions: super::Positions,
     /// Only for IPFIX: the flows that left the table, or the late packets of such flows.
     pub ended: Vec<FlowCount>,
     /// The flows with a stream that the stream table had no room for.
@@ -29,7 +30,7 @@ pub struct Counts {
 impl Counts {
     /// The flow at a position of the table, as of this pass.
     pub fn flow_at(&self, position: u32) -> Option<(usize, &FlowCount)> {
-        let index = self.flows.binary_search_by_key(&position, |flow| flow.position).ok()?;
+        let index = self.positions.index_of(position)?;
         Some((index, &self.flows[index]))
     }
 }

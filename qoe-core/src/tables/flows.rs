@@ -9,7 +9,7 @@ use qoe_common::media::marks;
 use qoe_common::table::{Reader, Table};
 
 use super::top_k::TopK;
-use super::{Count, Counts, Entry, FlowCount, MustEnd, PointTotals, Tables};
+use super::{Count, Counts, Entry, FlowCount, MustEnd, PointTotals, Positions, Tables};
 use crate::flow::FiveTuple;
 
 const MILLISECOND_NS: u64 = 1_000_000;
@@ -229,6 +229,7 @@ fn is_duplicate_slot(
 /// Gathers one report's flows.
 struct Pass {
     flows: Vec<FlowCount>,
+    positions: Positions,
     unfollowed: Vec<Entry<()>>,
     heaviest: TopK,
     large: Vec<usize>,
@@ -242,6 +243,7 @@ impl Pass {
         let heaviest = TopK::new(settings.heaviest_len, 0);
         Self {
             flows,
+            positions: Positions::default(),
             unfollowed: Vec::new(),
             heaviest,
             large: Vec::new(),
@@ -274,6 +276,7 @@ impl Pass {
         if flow.new_bytes >= self.large_bytes {
             self.large.push(index);
         }
+        self.positions.push(flow.position);
         self.flows.push(flow);
     }
 
@@ -296,6 +299,7 @@ impl Pass {
         }
         Counts {
             flows: Arc::new(self.flows),
+            positions: self.positions,
             ended: std::mem::take(&mut reader.ended_flows),
             unfollowed: self.unfollowed.into_iter().collect(),
             heaviest: self.heaviest.into_indexes(),

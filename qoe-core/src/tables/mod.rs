@@ -2,6 +2,7 @@
 
 mod counts;
 mod flows;
+mod positions;
 mod region;
 mod settings;
 mod side;
@@ -20,6 +21,7 @@ use qoe_common::table::{Key, Reader, Seed, Shape, Slot, Table};
 use crate::flow::Rules;
 pub use counts::{Count, Counts, FlowCount, PointTotals, TableUse};
 pub use flows::{FlowReader, FlowSettings};
+pub use positions::Positions;
 pub use region::Region;
 pub use settings::PacketSettings;
 pub use side::{Entry, SideTable};

@@ -1,10 +1,13 @@
 //! What only some flows have, kept apart so that the others do not pay for it.
 
-use super::FlowCount;
+use super::{FlowCount, Positions};
 
 /// Values for some of the flows of one snapshot, in the order of those flows.
 #[derive(Clone, Debug)]
-pub struct SideTable<T>(Vec<Entry<T>>);
+pub struct SideTable<T> {
+    entries: Vec<Entry<T>>,
+    positions: Positions,
+}
 
 #[derive(Clone, Debug)]
 pub struct Entry<T> {
@@ -17,19 +20,23 @@ pub struct Entry<T> {
 
 impl<T> Default for SideTable<T> {
     fn default() -> Self {
-        Self(Vec::new())
+        Self { entries: Vec::new(), positions: Positions::default() }
     }
 }
 
 impl<T> SideTable<T> {
     pub fn get(&self, flow: &FlowCount) -> Option<&T> {
-        let found = self.0.binary_search_by_key(&flow.position, |entry| entry.position);
-        Some(&self.0[found.ok()?].value)
+        Some(&self.entries[self.index_of(flow)?].value)
+    }
+
+    /// Into [`Self::entries`].
+    pub fn index_of(&self, flow: &FlowCount) -> Option<usize> {
+        self.positions.index_of(flow.position)
     }
 
     /// By ascending position.
     pub fn entries(&self) -> &[Entry<T>] {
-        &self.0
+        &self.entries
     }
 }
 
@@ -39,6 +46,6 @@ impl<T> FromIterator<Entry<T>> for SideTable<T> {
         if !entries.is_sorted_by_key(|entry| entry.position) {
             entries.sort_by_cached_key(|entry| entry.position);
         }
-        Self(entries)
+        Self { positions: entries.iter().map(|entry| entry.position).collect(), entries }
     }
 }

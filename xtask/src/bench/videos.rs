@@ -105,6 +105,8 @@ fn many(videos: u32, findings: &mut Findings) -> Result<()> {
         format!("{resident:.0}"),
         format!("{scrapes:.1}"),
     ]);
+    findings.target("The head's CPU, %", cpu[0], 12.0);
+    findings.target("The head's memory, MB", resident, 150.0);
     findings.require(scored > 0, "videos are scored");
     findings.require_timing(scored == videos, "every video is scored, without false loss");
     findings.goal(

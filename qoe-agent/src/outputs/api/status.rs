@@ -39,7 +39,7 @@ pub fn document(api: &Api) -> Value {
             .hints
             .in_force_for(&report.id_of(flow))
             .map(|hint| hint.advice.route.clone()),
-        mos_history: history.videos.of(&flow.key),
+        mos_history: history.videos.of(flow),
         voice: None,
     };
     // A video that passes two interfaces is one stream to its viewer.
@@ -50,7 +50,7 @@ pub fn document(api: &Api) -> Value {
     let voices = voices.unique_by(|(flow, _)| report.id_of(flow)).collect_vec();
     let voice_row = |&(flow, voice): &(&FlowCount, Voice)| Row {
         voice: Some(voice),
-        mos_history: history.voices.of(&flow.key),
+        mos_history: history.voices.of(flow),
         ..row(flow)
     };
     let interfaces = published.links.by_name.iter().map(|(name, link)| {

@@ -39,8 +39,8 @@ pub struct Assessment {
     pub encapsulation: Encapsulation,
     pub last_arrival_ns: u64,
     pub rtp: Option<Rtp>,
-    pub srt: Option<Srt>,
-    pub mpegts: Option<MpegTs>,
+    pub srt: Option<Box<Srt>>,
+    pub mpegts: Option<Box<MpegTs>>,
     /// Known even where loss is not, so that a route's head can supply that.
     pub video: Option<Video>,
     pub qoe: Result<Qoe, NoQoe>,
@@ -181,8 +181,8 @@ impl StreamEstimator {
                 .encapsulation
                 .ssrc()
                 .map(|ssrc| Rtp { voice, ..self.rtp(ssrc, state, skipped) }),
-            srt: self.srt(state, skipped),
-            mpegts: self.mpegts(state, is_silent, video.ok()),
+            srt: self.srt(state, skipped).map(Box::new),
+            mpegts: self.mpegts(state, is_silent, video.ok()).map(Box::new),
             video: video.ok(),
             qoe: video.and_then(|video| self.score(&video, loss.filter(|_| !is_unsure), model)),
             limits: Limits { notices: self.untold_ns.is_some(), ..limits(state, skipped) },

@@ -3,7 +3,6 @@
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BinaryHeap};
 
-use foldhash::HashMap;
 use qoe_common::SECOND_NS;
 use qoe_common::key::Encapsulation;
 use qoe_common::media::anchor::Anchors;
@@ -20,10 +19,10 @@ use crate::paths::format::{
     AnchorReading, Detail, FlowReading, SequenceReading, Side, VideoReading,
 };
 use crate::paths::probes::{Session, Target};
-use crate::paths::round::{Pass, PointCounters, Query, Round};
+use crate::paths::round::{ByFlow, Pass, PointCounters, Query, Round};
 use crate::routing::constraint::Constraint;
 use crate::routing::fuzz::settings;
-use crate::routing::local::LocalFlow;
+use crate::routing::local::{LocalFlow, LocalFlows};
 use crate::routing::planner::Planner;
 use crate::routing::{Action, Advice};
 use crate::units::Bitrate;
@@ -339,7 +338,7 @@ impl World {
         }
     }
 
-    fn local_flows(&self) -> HashMap<FlowId, LocalFlow> {
+    fn local_flows(&self) -> LocalFlows {
         let sending = self
             .flows
             .iter()
@@ -390,7 +389,7 @@ impl World {
         pass
     }
 
-    fn read_point(&mut self, point: usize, wanted: &BTreeMap<FiveTuple, Detail>) -> PointCounters {
+    fn read_point(&mut self, point: usize, wanted: &ByFlow<Detail>) -> PointCounters {
         let hops = &self.planner.topology().hops;
         let is_past_nat = self.translating_hop.is_some_and(|hop| hops[hop].to == Some(point));
         let (point, mut reading) = (&mut self.points[point], PointCounters::default());
@@ -409,7 +408,7 @@ impl World {
             };
             let anchors = detail.anchors.then(|| {
                 let (anchors, datagrams) = counter.anchors.get_or_insert((zeroed(), 0));
-                AnchorReading::of(anchors, *datagrams, self.now_ns + point.clock_offset_ns)
+                AnchorReading::of(anchors, *datagrams, self.now_ns + point.clock_offset_ns).into()
             });
             let (packets, rate_bps, sequence) =
                 (counter.packets, counter.rate_bps, detail.sequence.map(|_| sequence));
@@ -421,7 +420,7 @@ impl World {
                     rate_bps,
                     sequence,
                     anchors,
-                    video: self.far_video.filter(|_| detail.video),
+                    video: self.far_video.filter(|_| detail.video).map(Box::new),
                 },
             );
         }

@@ -127,7 +127,9 @@ pub fn measure(
     let seconds = (u64::from(rounds) * ROUND_SECONDS) as f64;
     findings.require_timing(
         load.is_flood
-            || ["request_ring", "viewer_table", "session_table"].map(refusals) == [0.0; 3],
+            || ["request_ring", "viewer_table", "session_table"]
+                .into_iter()
+                .all(|it| refusals(it) == 0.0),
         "no request or session is turned away",
     );
     let names = ["handshake_ring", "handshake_table", "connection_table"].map(refusals);

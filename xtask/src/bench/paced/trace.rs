@@ -78,6 +78,7 @@ impl Trace {
 
     pub fn add(&mut self, packet: &Packet) {
         if self.chunks.is_empty() || self.entry >= CHUNK_LEN - MAX_WORDS {
+            #[expect(clippy::large_stack_arrays, reason = "it is the value of a map")]
             self.chunks.push([[0; 2]; CHUNK_LEN]);
             self.entry = 0;
         }

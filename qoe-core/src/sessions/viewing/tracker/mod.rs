@@ -229,7 +229,9 @@ impl Tracker {
         let now = seconds(now_ns);
         for keys in std::mem::take(&mut self.polled).chunks(64) {
             // Each is in no cache. In short loops like these, the misses overlap.
-            keys.iter().for_each(|key| tables.prefetch_flow(&key.opposite()));
+            for key in keys {
+                tables.prefetch_flow(&key.opposite());
+            }
             let held: Vec<_> = keys.iter().filter_map(|key| self.connections.get(key)).collect();
             std::hint::black_box(
                 held.iter().filter_map(|it| it.current()).map(|it| it.end).sum::<f64>(),
