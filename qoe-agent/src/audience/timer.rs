@@ -6,7 +6,7 @@ use std::time::Duration;
 use anyhow::Result;
 use qoe_common::connection::{Missed, Notice};
 use qoe_core::sessions::SessionSettings;
-use qoe_core::sessions::viewing::ViewingSettings;
+use qoe_core::sessions::viewing::{TickStep, ViewingSettings};
 use qoe_core::sessions::wire::SegmentEstimator;
 use qoe_files::logs::LogRule;
 use tokio::time::{Instant, sleep_until};
@@ -134,7 +134,11 @@ impl Timer {
             missed_requests = Some(self.notices.missed(Missed::Notice)?);
         }
         self.audiences.tick(self.wire.as_mut(), missed_requests);
-        self.viewers.tick(&self.notices)?;
+        for step in TickStep::all() {
+            self.viewers.take_step(step);
+            self.drain()?;
+        }
+        self.viewers.publish(&self.notices)?;
         self.tick_due = (self.tick_due + TICK).max(Instant::now());
         Ok(())
     }

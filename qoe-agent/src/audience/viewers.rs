@@ -1,12 +1,14 @@
 //! Follows the sessions on the wire, and publishes them once a second.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
 use qoe_common::connection::Missed;
+use qoe_common::key::ObservationPointId;
 use qoe_core::report::Published;
 use qoe_core::routing::View;
-use qoe_core::sessions::viewing::{Surroundings, Tracker, Viewing, ViewingSettings};
+use qoe_core::sessions::viewing::{Surroundings, TickStep, Tracker, Viewing, ViewingSettings};
 use qoe_core::tables::Tables;
 use tokio::sync::watch;
 use tokio::time::Instant;
@@ -22,6 +24,8 @@ pub struct Viewers {
     reports: watch::Receiver<Arc<Published>>,
     views: watch::Receiver<Arc<View>>,
     load: Load,
+    /// As of the start of the tick.
+    full_points: BTreeSet<ObservationPointId>,
     netfilter: Netfilter,
     poll_due: Instant,
     publisher: watch::Sender<Arc<Viewing>>,
@@ -42,6 +46,7 @@ impl Viewers {
             reports,
             views,
             load: Load::open().context("cannot ask the kernel about queues")?,
+            full_points: BTreeSet::new(),
             netfilter: Netfilter::open().context("cannot ask the kernel about NAT")?,
             poll_due: Instant::now(),
         })
@@ -63,18 +68,27 @@ impl Viewers {
         }
     }
 
-    pub(super) fn tick(&mut self, notices: &Notices) -> Result<()> {
+    pub(super) fn take_step(&mut self, step: TickStep) {
         let published = Arc::clone(&self.reports.borrow());
-        let view = Arc::clone(&self.views.borrow());
-        let is_busy = self.tracker.is_busy();
-        let surroundings = Surroundings {
+        if matches!(step, TickStep::Start) {
+            let view = Arc::clone(&self.views.borrow());
+            self.full_points =
+                self.load.full_points(self.tracker.is_busy(), &published, &view.routes);
+        }
+        // Only the first step asks conntrack.
+        let has_conntrack =
+            matches!(step, TickStep::Start) && self.tracker.is_busy() && Netfilter::has_conntrack();
+        let mut surroundings = Surroundings {
             tables: &self.tables,
             wall_clock: clock::now(),
-            full_points: &self.load.full_points(is_busy, &published, &view.routes),
+            full_points: &self.full_points,
             interface_names: &published.report.interface_names,
-            conntrack: (is_busy && Netfilter::has_conntrack()).then_some(&mut self.netfilter),
+            conntrack: has_conntrack.then_some(&mut self.netfilter),
         };
-        self.tracker.tick(surroundings, clock::now_ns());
+        self.tracker.take_step(step, &mut surroundings, clock::now_ns());
+    }
+
+    pub(super) fn publish(&self, notices: &Notices) -> Result<()> {
         let [notice, handshake, answer] =
             [Missed::Notice, Missed::Handshake, Missed::DnsAnswer].map(|kind| notices.missed(kind));
         let viewing = self.tracker.viewing(missed([notice?, handshake?, answer?]));

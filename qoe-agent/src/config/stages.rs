@@ -130,6 +130,7 @@ impl Config {
         let sessions = &self.sessions;
         let model = sessions.model.as_deref().map(read_session_model).transpose();
         Ok(ViewingSettings {
+            idle_timeout: self.idle_timeout,
             finds_sessions: sessions.enabled,
             reads_names: sessions.names,
             round_trips: sessions.round_trips.unwrap_or(RoundTrips::Sessions),

@@ -22,7 +22,7 @@ use std::sync::Arc;
 use super::Session;
 pub use details::Details;
 pub use settings::{Retention, RoundTrips, RouteRule, ViewingSettings};
-pub use tracker::{Surroundings, Tracker};
+pub use tracker::{Surroundings, TickStep, Tracker};
 pub use transport::Tcp;
 
 /// The sessions at one moment, and the connections as of the latest.

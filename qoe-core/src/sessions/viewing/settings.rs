@@ -8,7 +8,7 @@ use serde::Deserialize;
 use crate::sessions::names::Services;
 use crate::sessions::score::SessionModel;
 use crate::sessions::wire::Service;
-use crate::units::Mos;
+use crate::units::{Mos, Seconds};
 
 #[derive(Clone, PartialEq)]
 pub struct ViewingSettings {
@@ -19,6 +19,8 @@ pub struct ViewingSettings {
     pub poor_mos: Mos,
     pub max_sessions: usize,
     pub max_connections: usize,
+    /// That of the flow table.
+    pub idle_timeout: Seconds,
     pub model: SessionModel,
     pub listed: Services,
     /// Those whose encoding may be known. They take precedence over the list.

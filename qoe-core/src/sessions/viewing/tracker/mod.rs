@@ -30,6 +30,25 @@ use viewers::Viewers;
 const POLLED_SECONDS: f64 = 1.0;
 /// Connections are looked over once in so many seconds, for flows that have left the table.
 const SWEEP_SECONDS: u64 = 5;
+/// A flow may also end early, with its interface.
+const MAX_UNSWEPT_SECONDS: f64 = 30.0;
+
+/// With many sessions, a whole tick takes longer than the kernel's rings last.
+#[derive(Clone, Copy)]
+pub enum TickStep {
+    Start,
+    /// One of the [`viewers::SHARES`].
+    Follow(usize),
+    Sweep,
+    Finish,
+}
+
+impl TickStep {
+    pub fn all() -> impl Iterator<Item = Self> {
+        let shares = (0..viewers::SHARES).map(Self::Follow);
+        [Self::Start].into_iter().chain(shares).chain([Self::Sweep, Self::Finish])
+    }
+}
 
 /// What a tick needs to know of the host.
 pub struct Surroundings<'a> {
@@ -249,24 +268,50 @@ impl Tracker {
 
     /// Moves every session on. It is called once a second.
     pub fn tick(&mut self, mut surroundings: Surroundings<'_>, now_ns: u64) {
-        self.naming.expire(Duration::from_nanos(now_ns));
-        self.copies.age();
-        self.poll(surroundings.tables, now_ns);
-        for key in std::mem::take(&mut self.joining) {
-            self.join(&key, &mut surroundings, now_ns);
+        for step in TickStep::all() {
+            self.take_step(step, &mut surroundings, now_ns);
         }
-        self.follow_viewers(&surroundings, seconds(now_ns));
-        self.ticks += 1;
-        if self.settings.retention == Retention::Live && self.ticks.is_multiple_of(SWEEP_SECONDS) {
-            // A viewer's connections outlive their flows, since a full buffer is silent for long.
-            self.connections.retain(|key, connection| {
-                let stays = connection.is_polled
-                    || matches!(connection.role, Role::Of(..))
-                    || surroundings.tables.has_flow(key);
-                self.with_news.extend((!stays).then_some(*key));
-                stays
-            });
+    }
+
+    /// The same in steps, between which it may be given more of what the kernel tells.
+    pub fn take_step(&mut self, step: TickStep, surroundings: &mut Surroundings<'_>, now_ns: u64) {
+        match step {
+            TickStep::Start => {
+                self.naming.expire(Duration::from_nanos(now_ns));
+                self.copies.age();
+                self.poll(surroundings.tables, now_ns);
+                for key in std::mem::take(&mut self.joining) {
+                    self.join(&key, surroundings, now_ns);
+                }
+            }
+            TickStep::Follow(share) => self.follow_viewers(share, surroundings, seconds(now_ns)),
+            TickStep::Sweep => {
+                self.ticks += 1;
+                if self.settings.retention == Retention::Live
+                    && self.ticks.is_multiple_of(SWEEP_SECONDS)
+                {
+                    self.sweep(surroundings.tables, seconds(now_ns));
+                }
+            }
+            TickStep::Finish => self.update_details(),
         }
+    }
+
+    fn sweep(&mut self, tables: &Tables, now: f64) {
+        // A look into the flow table misses the cache, and a flow that was lately heard of is there.
+        let recent = now - self.settings.idle_timeout.0.as_secs_f64().min(MAX_UNSWEPT_SECONDS);
+        // A viewer's connections outlive their flows, since a full buffer is silent for long.
+        self.connections.retain(|key, connection| {
+            let stays = connection.is_polled
+                || connection.seen > recent
+                || matches!(connection.role, Role::Of(..))
+                || tables.has_flow(key);
+            self.with_news.extend((!stays).then_some(*key));
+            stays
+        });
+    }
+
+    fn update_details(&mut self) {
         self.details.update(self.with_news.drain(..).map(|key| {
             let details = self.connections.get_mut(&key).and_then(|connection| {
                 connection.has_news = false;

@@ -68,9 +68,14 @@ impl Tracker {
         }
     }
 
-    pub(super) fn follow_viewers(&mut self, surroundings: &Surroundings<'_>, now: f64) {
+    pub(super) fn follow_viewers(
+        &mut self,
+        share: usize,
+        surroundings: &Surroundings<'_>,
+        now: f64,
+    ) {
         let mut viewers = std::mem::take(&mut self.viewers);
-        viewers.follow_due(now, |place, key, viewer| {
+        viewers.follow_due(share, now, |place, key, viewer| {
             self.follow(place, key, viewer, surroundings, now)
         });
         self.viewers = viewers;

@@ -6,6 +6,9 @@ use foldhash::HashMap;
 
 use crate::sessions::viewing::viewer::{Viewer, ViewerKey};
 
+/// The viewers are followed in so many turns.
+pub const SHARES: usize = 8;
+
 /// A viewer keeps its place for as long as it lasts.
 #[derive(Default)]
 pub struct Viewers {
@@ -53,10 +56,13 @@ impl Viewers {
     /// `follow` gives the time when the viewer is next due, or `None` once it has gone.
     pub fn follow_due(
         &mut self,
+        share: usize,
         now: f64,
         mut follow: impl FnMut(u32, &ViewerKey, &mut Viewer) -> Option<f64>,
     ) {
-        for (place, (due, held)) in (0..).zip(self.due.iter_mut().zip(&mut self.viewers)) {
+        let len = self.due.len().div_ceil(SHARES);
+        let all = (0..).zip(self.due.iter_mut().zip(&mut self.viewers));
+        for (place, (due, held)) in all.skip(share * len).take(len) {
             let Some((key, viewer)) = held.as_deref_mut().filter(|_| *due <= now) else { continue };
             if let Some(next) = follow(place, key, viewer) {
                 *due = next;
