@@ -62,18 +62,24 @@ pub fn rungs_at_step(
     let start = |&rung| if previous.is_none_or(|it| it == rung) { 0.0 } else { f64::INFINITY };
     let mut totals = rungs.iter().map(start).collect_vec();
     // For each rate, the cheapest rung before it, and which rungs are best reached from there.
-    let (mut cheapest_before, mut switches) = (Vec::new(), Vec::new());
-    for (index, rate) in rates.iter().enumerate().skip(first) {
-        let (best, least) = cheapest(&totals);
+    let mut cheapest_before = Vec::with_capacity(rates.len());
+    let mut switches = vec![false; rates.len().saturating_sub(first) * rungs.len()];
+    let (mut place, mut least) = cheapest(&totals);
+    let rows = switches.chunks_mut(rungs.len().max(1));
+    for ((index, rate), switches) in rates.iter().enumerate().skip(first).zip(rows) {
         let by_switch = least + penalty(index);
-        cheapest_before.push(best);
-        switches.extend(totals.iter().map(|&total| total > by_switch));
-        for (total, level) in totals.iter_mut().zip(&levels) {
-            *total = total.min(by_switch) + price(rate - level);
+        cheapest_before.push(place);
+        (place, least) = (0, f64::INFINITY);
+        let rungs = totals.iter_mut().zip(&levels).zip(switches);
+        for (rung, ((total, level), is_switch)) in rungs.enumerate() {
+            *is_switch = *total > by_switch;
+            *total = if *is_switch { by_switch } else { *total } + price(rate - level);
+            if *total < least {
+                (place, least) = (rung, *total);
+            }
         }
     }
 
-    let mut place = cheapest(&totals).0;
     let mut path = vec![0; cheapest_before.len()];
     for (index, switches) in switches.chunks(rungs.len().max(1)).enumerate().rev() {
         path[index] = rungs[place];

@@ -85,12 +85,13 @@ fn with_usual_length(all: &[Exchange]) -> Vec<Exchange> {
         };
         alike(&lengths) >= 3 && alike(&large) as f64 >= USUAL_SHARE * large.len() as f64
     };
-    let mut kept: Vec<Exchange> = Vec::new();
+    let are_usual = all.iter().map(is_usual).collect_vec();
+    let mut kept: Vec<Exchange> = Vec::with_capacity(all.len());
     // A live stream's playlist is fetched all the time, and tells nothing.
-    let shows_switches = all.iter().filter(|exchange| !is_usual(exchange)).count() * 3 <= all.len();
+    let shows_switches = are_usual.iter().filter(|&&is_usual| !is_usual).count() * 3 <= all.len();
     let mut is_switching = false;
-    for exchange in all {
-        let follows_switch = std::mem::replace(&mut is_switching, !is_usual(exchange));
+    for (exchange, is_usual) in all.iter().zip(are_usual) {
+        let follows_switch = std::mem::replace(&mut is_switching, !is_usual);
         if !is_switching {
             // A player that changes its bitrate asks for another init segment or playlist. If it does
             // so during a slow download, it has given that up and asks for the same segment again.

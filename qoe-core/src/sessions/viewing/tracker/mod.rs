@@ -248,13 +248,14 @@ impl Tracker {
         let now = seconds(now_ns);
         for keys in std::mem::take(&mut self.polled).chunks(64) {
             // Each is in no cache. In short loops like these, the misses overlap.
-            for key in keys {
+            let held: Vec<_> =
+                keys.iter().filter_map(|key| self.connections.get_key_value(key)).collect();
+            let open = held.iter().filter_map(|(key, it)| Some((key, it.current()?.end)));
+            let ends = open.map(|(key, end)| {
                 tables.prefetch_flow(&key.opposite());
-            }
-            let held: Vec<_> = keys.iter().filter_map(|key| self.connections.get(key)).collect();
-            std::hint::black_box(
-                held.iter().filter_map(|it| it.current()).map(|it| it.end).sum::<f64>(),
-            );
+                end
+            });
+            std::hint::black_box(ends.sum::<f64>());
             for key in keys {
                 let Some(connection) = self.connections.get_mut(key) else { continue };
                 connection.poll(key, tables, now);
