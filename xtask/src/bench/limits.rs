@@ -14,12 +14,17 @@ const MEMORY: Limit = Rise(1.1);
 const FIRST_STAGE: Limit = Rise(1.12);
 const NO_MORE: Limit = Rise(1.0);
 
+const SESSIONS: &str = "Streaming sessions";
 const FLOWS: &str = "The agent, with every flow active";
 const VIDEOS: &str = "Videos scored across a peer";
 const FLOOD: &str = "A hundred videos in a flood";
 const LOGS: &str = "`mqoe` on the log";
 
-pub const CHECKS: [Check; 16] = [
+pub const CHECKS: [Check; 20] = [
+    Check::new("The mix", "Ratio in all", Rise(RATIO)),
+    Check::new("Connections", "Ratio in all", Rise(RATIO)),
+    Check::new(SESSIONS, "CPU, % of a core", Rise(TIME)),
+    Check::new(SESSIONS, "Resident, MB", Rise(1.25)),
     Check::new("Cost per packet", "Ratio", Rise(RATIO)).key_cells(2),
     Check::new("Forwarding", "Share of none", Fall(1.25)).rows("qoe-agent"),
     Check::new(FLOWS, "Snapshot, ms", Rise(RATIO)).divided_by("Batch read of a hash map, ms"),
@@ -58,7 +63,7 @@ mod tests {
 
     #[test]
     fn a_missed_goal_is_no_regression_but_a_slower_packet_is() {
-        let packets = &CHECKS[..1];
+        let packets = &CHECKS[4..5];
         assert!(regressions(packets, PAGE, PAGE).unwrap().is_empty());
 
         let row = PAGE.lines().find(|line| line.starts_with("| RTP video | 10,000 |")).unwrap();

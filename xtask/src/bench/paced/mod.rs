@@ -79,7 +79,7 @@ pub fn mix(peers: &[String], findings: &mut Findings) -> Result<()> {
 
 pub fn connections(peers: &[String], findings: &mut Findings) -> Result<()> {
     table("Connections", peers, findings);
-    let (downloads, rate) = (1000 / divisor(findings), 5000 / divisor(findings));
+    let (downloads, rate) = (1000 / divisor(findings), 2500 / divisor(findings));
     let measured = measure(|link| loads::timed_downloads(link, downloads), peers, findings)?;
     row("TCP with round trips measured", &measured, None, findings);
     for (name, is_quic) in [("TLS", false), ("QUIC", true)] {
@@ -104,7 +104,7 @@ pub fn sessions(findings: &mut Findings) -> Result<()> {
         ],
     );
     let divisor = divisor(findings);
-    for (sessions, rate) in [(10_000 / divisor, 5000 / divisor), (0, 20_000 / divisor)] {
+    for (sessions, rate) in [(10_000 / divisor, 5000 / divisor), (0, 15_000 / divisor)] {
         let is_flood = sessions == 0;
         let start = |link: &mut _| {
             if is_flood { loads::flood(link, rate) } else { loads::sessions(link, sessions, rate) }

@@ -114,7 +114,8 @@ pub fn measure(
     }
     let is_on_schedule =
         rig.started.elapsed().as_secs_f64() <= rig.ticks as f64 / TICKS_PER_SECOND as f64 * 1.02;
-    findings.require_timing(is_on_schedule, "the traffic is sent at its pace");
+    findings
+        .require_timing(is_on_schedule, &format!("{} packets are sent at their pace", rig.sent));
     measured.resident_bytes = memory(agent.pid())?.resident_bytes;
 
     let metrics = metrics.context("there was no round")?;
@@ -135,7 +136,7 @@ pub fn measure(
     let names = ["handshake_ring", "handshake_table", "connection_table"].map(refusals);
     findings.require_timing(
         (names.iter().sum::<f64>() > 0.0) == load.is_flood,
-        "names are turned away beyond the limits, and only there",
+        &format!("names are turned away beyond the limits, and only there: {names:?}"),
     );
     agent.ensure_counted(rig.sent)?;
     let (flows, counted) = batch::read(&baseline)?;
