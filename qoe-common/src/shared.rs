@@ -208,8 +208,8 @@ pub fn conceal(value: u64) -> u64 {
         let mut value = value;
         // SAFETY: the kernel removes the jump. Without any instruction, the line table is invalid.
         unsafe {
-            core::arch::asm!("goto +0 /* {} */", inout(reg) value, options(nostack, pure, nomem))
-        };
+            core::arch::asm!("goto +0 /* {} */", inout(reg) value, options(nostack, pure, nomem));
+        }
         value
     }
     #[cfg(not(target_arch = "bpf"))]
