@@ -26,11 +26,13 @@ fn send_segmented(line: &Line, port: u16, payload: &[u8], segment_len: usize, ba
     }
 }
 
+/// Of the busiest such flow. A tunnel may give its ARP another source port.
 fn wire_count(agent: &Agent<'_>, direction: &str, port: u16) -> Option<(Value, Value)> {
     let flow = agent
         .flows()
         .into_iter()
-        .find(|flow| flow["direction"] == direction && flow["dst_port"] == port)?;
+        .filter(|flow| flow["direction"] == direction && flow["dst_port"] == port)
+        .max_by_key(|flow| flow["packets"].as_u64())?;
     Some((flow["packets"].clone(), flow["bytes"].clone()))
 }
 
